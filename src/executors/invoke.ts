@@ -1,0 +1,100 @@
+// Calling a handler, the same way on the main thread, a worker thread and in a child process.
+import { clock } from '../clock.js';
+import type { Handler, HandlerContext, Payload, Signature } from '../plan/types.js';
+import { describeError, describeTimeout, reviveError } from '../run/error-info.js';
+import type { Call, Result } from '../run/ports.js';
+
+/** Calls `end` once, synchronously if the handler is synchronous. Returns what aborts its signal. */
+export function invoke(
+  fn: NonNullable<Handler['fn']>,
+  signature: Signature,
+  call: Call & { data: unknown },
+  end: (result: Result) => void,
+): () => void {
+  const { context, abort } = createContext(call);
+  const args = { context: [context], data: [call.data], none: [] }[signature];
+  let returned: unknown;
+  try {
+    returned = Reflect.apply(fn, undefined, args);
+  } catch (error) {
+    end(failWith(error));
+    return abort;
+  }
+  if (!isThenable(returned)) {
+    end({ status: 'ok', endedAt: clock.now() });
+    return abort;
+  }
+  // A promise that is settled already calls back before the microtask below. Its handler ended
+  // now, however long a neighbour blocks the thread before that callback.
+  let endedAt: number | undefined = clock.now();
+  Promise.resolve(returned).then(
+    () => end({ status: 'ok', endedAt: endedAt ?? clock.now() }),
+    (error: unknown) => end(failWith(error, endedAt)),
+  );
+  void Promise.resolve().then(() => (endedAt = undefined));
+  return abort;
+}
+
+/** Reads a handler's data and hands it on, synchronously unless the `data` function is async. */
+export function withPayload(
+  handler: Handler,
+  use: (payload: Payload) => void,
+  fail: (result: Result) => void,
+): void {
+  let payload: Payload | Promise<Payload>;
+  try {
+    payload = handler.read();
+  } catch (error) {
+    return fail(failWith(error));
+  }
+  if (isThenable(payload)) payload.then(use, (error: unknown) => fail(failWith(error)));
+  else use(payload);
+}
+
+export function failWith(thrown: unknown, endedAt = clock.now()): Result {
+  return { status: 'failed', error: describeError(thrown), thrown, endedAt };
+}
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
+}
+
+function createContext({ reason, attempt, deadline, data }: Call & { data: unknown }): {
+  context: HandlerContext;
+  abort: () => void;
+} {
+  // Most handlers never look at their signal, so it is made on demand.
+  let controller: AbortController | undefined;
+  const timeLeft = (): number => Math.max(0, deadline - clock.now());
+  const abort = (): void => {
+    controller ??= new AbortController();
+    controller.abort(reviveError(describeTimeout("the handler's time is up")));
+  };
+  const createController = (): AbortController => {
+    const created = new AbortController();
+    // No timer fires inside a busy loop, so a look at the signal also looks at the clock.
+    const isAborted = (): boolean => {
+      if (timeLeft() === 0 && created.signal.reason === undefined) abort();
+      return created.signal.reason !== undefined;
+    };
+    Object.defineProperties(created.signal, {
+      aborted: { get: isAborted },
+      throwIfAborted: {
+        value: () => {
+          if (isAborted()) throw created.signal.reason;
+        },
+      },
+    });
+    return created;
+  };
+  const context = {
+    reason,
+    data,
+    attempt,
+    timeLeft,
+    get signal(): AbortSignal {
+      return (controller ??= createController()).signal;
+    },
+  };
+  return { context, abort };
+}

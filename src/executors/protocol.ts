@@ -1,0 +1,59 @@
+// The messages between a pool and the thread or child process that hosts its handlers.
+import type { MessagePort } from 'node:worker_threads';
+import type { ModuleRef, Reason, Signature } from '../plan/types.js';
+import type { ErrorInfo } from '../run/error-info.js';
+import type { Result } from '../run/ports.js';
+
+export type Request =
+  | { type: 'load'; module: ModuleRef }
+  | {
+      type: 'run';
+      module: ModuleRef;
+      signature: Signature;
+      reason: Reason<ErrorInfo>;
+      attempt: number;
+      deadline: number;
+      data: unknown;
+      /** Gets a copy of the reply, for the watchdog to read if the main thread cannot. */
+      witness?: MessagePort;
+    };
+
+export interface Reply extends Result {
+  /** The handler left work behind that could harm the next one on its thread. */
+  isSpent?: boolean;
+}
+
+/** A thread's first task. */
+export interface Attach {
+  type: 'attach';
+  port: MessagePort;
+  /** How many notices the owner has yet to read. */
+  backlog: Int32Array;
+}
+
+export type Fd = 1 | 2;
+
+/** What a thread tells its owner unasked. */
+export type Notice = { fd: Fd; chunk: string | Uint8Array } | { crash: ErrorInfo };
+
+/** A child's messages are wrapped, since the handler and `node --watch` can send their own. */
+export interface ChildMessage {
+  lastrites: Reply;
+}
+
+/** The child's end of a socket that closes when its parent is gone. */
+export const LIFELINE_FD = 4;
+
+/** Marks a host from its first instruction, which may be in a preloaded script. */
+export const HOST_VARIABLE = 'LASTRITES_HOST';
+const HOST_MARK = Symbol.for('lastrites.host');
+
+/** Moves the mark out of the environment, which the handler's own subprocesses would inherit. */
+export function markAsHost(): void {
+  Reflect.set(globalThis, HOST_MARK, true);
+  delete process.env[HOST_VARIABLE];
+}
+
+export function isInsideHost(): boolean {
+  return HOST_MARK in globalThis || HOST_VARIABLE in process.env;
+}

@@ -1,0 +1,53 @@
+import type { ResourceLimits, Transferable } from 'node:worker_threads';
+import { clock } from '../clock.js';
+import type { ErrorInfo } from '../run/error-info.js';
+import { HOST_VARIABLE, type Fd, type Reply, type Request } from './protocol.js';
+
+/** A thread or a child process that hosts one handler at a time. None of its promises reject. */
+export interface Runner {
+  readonly threadId?: number;
+  /** Resolves once it can take a request, or has failed to start. */
+  readonly started: Promise<Reply>;
+  /** Resolves once it has really ended, with the reason. A thread in a native call may never. */
+  readonly gone: Promise<ErrorInfo>;
+  send(request: Request, transfer?: readonly Transferable[]): Promise<Reply>;
+  /** Its stack at this moment, if JavaScript is running there. */
+  locate(): Promise<string | undefined>;
+  /** Passes on what it has printed so far, where that needs no event loop. */
+  flush?(): void;
+  kill(): void;
+}
+
+export interface RunnerOptions {
+  /** The application's `process.env` and `process.execArgv`, which the watchdog does not share. */
+  env: NodeJS.ProcessEnv;
+  execArgv: readonly string[];
+  resourceLimits?: ResourceLimits;
+  /** Takes what handlers print. */
+  write: (fd: Fd, chunk: string | Uint8Array) => void;
+}
+
+export function createHostEnv({ env }: RunnerOptions): NodeJS.ProcessEnv {
+  const { LASTRITES_REPORT: _ours, ...rest } = env;
+  return { ...rest, [HOST_VARIABLE]: '1' };
+}
+
+export function describeDeath(message: string): ErrorInfo {
+  return { name: 'Error', message, code: 'ERR_LASTRITES_CRASHED' };
+}
+
+export function crashWith(error: ErrorInfo): Reply {
+  return { status: 'crashed', error, endedAt: clock.now() };
+}
+
+/** Stands in where the system refuses a runner, so that the refusal is a handler's failure. */
+export function createRefusedRunner(error: ErrorInfo): Runner {
+  const reply = Promise.resolve(crashWith(error));
+  return {
+    started: reply,
+    gone: reply.then(() => error),
+    send: () => reply,
+    locate: () => Promise.resolve(undefined),
+    kill() {},
+  };
+}

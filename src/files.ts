@@ -1,0 +1,18 @@
+import { fs, url } from './builtins.js';
+import { createError } from './plan/errors.js';
+
+export type WorkerName = 'watchdog' | 'thread-host' | 'process-host' | 'process-guard';
+
+/** The path of a file that runs off the main thread, and so cannot be part of a bundle. */
+export function findWorker(name: WorkerName): string {
+  // In a CommonJS bundle `import.meta` is empty.
+  const here = import.meta.url as string | undefined;
+  const file =
+    here?.endsWith('/files.js') && url.fileURLToPath(new URL(`../workers/${name}.js`, here));
+  if (file && fs.existsSync(file)) return file;
+  throw createError(
+    'ERR_LASTRITES_BUNDLED',
+    'lastrites cannot find the files of its threads, most likely because it was bundled. ' +
+      'Keep it external (esbuild: --external:lastrites) and install it beside the bundle.',
+  );
+}

@@ -1,0 +1,130 @@
+// The only place that ends the process from the main thread.
+//
+// process.exit() joins every worker thread and libuv's thread pool. A thread inside a native call
+// (execSync, a read of a FIFO) never lets go, and by then the watchdog has been stopped too.
+import { workerThreads } from '../builtins.js';
+import { clock } from '../clock.js';
+import { getCommons, Risk } from './commons.js';
+import { callSafely } from './output.js';
+
+type Execve = (file: string, args: string[], env: NodeJS.ProcessEnv) => never;
+const execve = Reflect.get(process, 'execve') as Execve | undefined;
+
+/** Whether the exit code survives a thread that cannot be joined. */
+export const keepsExitCode = execve !== undefined && process.platform !== 'win32';
+
+/** Without `execve`, how long `process.exit()` gets before the process is killed. */
+const EXIT_PATIENCE = { least: 100, most: 500 };
+/** How far past the deadline that may go. */
+const LAST_CALL = 300;
+
+export interface Exit {
+  code: number;
+  risk: Risk;
+  deadline: number;
+  /** Die by this signal instead of exiting. */
+  signal?: NodeJS.Signals;
+  /** Set inside an `exit` listener: the listeners that have yet to be called. */
+  exitListeners?: Function[];
+}
+
+export function leave({ code, risk, deadline, signal, exitListeners }: Exit): never {
+  const commons = getCommons();
+  const isFirst = !commons.isLeaving;
+  commons.isLeaving ||= !exitListeners;
+  if (!workerThreads.isMainThread) process.exit(code);
+  closeInspector();
+  if (risk === Risk.none && !signal) process.exit(code);
+
+  process.exitCode = code;
+  if (exitListeners) {
+    for (const listener of exitListeners) {
+      void callSafely('an exit listener', () => listener.call(process, code));
+    }
+  } else if (isFirst) {
+    void callSafely('an exit listener', () => process.emit('exit', code));
+  }
+  process.removeAllListeners('exit');
+  // As under process.exit(), a listener has the last word on the code.
+  const finalCode = Number(process.exitCode) & 255;
+  restoreTerminal();
+
+  // PID 1 ignores signals that it has no handler for, and goes on to exit.
+  if (signal && finalCode === 0) {
+    process.removeAllListeners(signal);
+    process.kill(process.pid, signal);
+  }
+  if (risk !== Risk.none) {
+    replaceProcess(finalCode);
+    if (process.pid !== 1) startExecutioner(deadline);
+    else if (risk === Risk.seen) process.abort();
+  }
+  process.exit(finalCode);
+}
+
+/** Whether a file or DNS request is out in the thread pool. */
+export function hasPoolRequest(): boolean {
+  return process
+    .getActiveResourcesInfo()
+    .some((name) => /^(FSReq|Get\w+InfoReq|CloseReq)/.test(name));
+}
+
+/** Node waits at exit until an attached debugger lets go. */
+function closeInspector(): void {
+  try {
+    const inspector = process.getBuiltinModule('node:inspector');
+    if (inspector.url()) inspector.close();
+  } catch {
+    // This Node has no inspector, so nothing can be attached.
+  }
+}
+
+/** Node does this as it exits, which a signal or `execve` passes by. */
+function restoreTerminal(): void {
+  if (process.getBuiltinModule('node:tty').isatty(0) && process.stdin.isRaw) {
+    process.stdin.setRawMode(false);
+  }
+}
+
+/** The kernel drops all threads on `execve`, and the new program has only to exit. */
+function replaceProcess(code: number): void {
+  try {
+    execve?.(process.execPath, [process.execPath, '-e', `process.exit(${code})`], getBareEnv());
+  } catch {
+    // Refused by the platform or the permission model.
+  }
+}
+
+/**
+ * Starts a process that kills this one if the exit hangs, so that the code is lost only when it has
+ * to be. Its stdin closes as we exit, so it never aims at a process id that was given out again.
+ */
+function startExecutioner(deadline: number): void {
+  const now = clock.now();
+  const { least, most } = EXIT_PATIENCE;
+  const killAt = now + Math.min(most, Math.max(least, deadline + LAST_CALL - now));
+  const script = `
+    process.stdin.on('close', () => process.exit()).resume();
+    const left = ${killAt} - Number(process.hrtime.bigint()) / 1e6;
+    setTimeout(() => setImmediate(() => process.kill(${process.pid}, 'SIGKILL')), Math.max(left, 5));`;
+  try {
+    process
+      .getBuiltinModule('node:child_process')
+      .spawn(process.execPath, ['-e', script], {
+        detached: true,
+        windowsHide: true,
+        env: getBareEnv(),
+        stdio: ['pipe', 'ignore', 'ignore'],
+      })
+      .on('error', () => {});
+  } catch {
+    // Refused by the permission model. The exit may well succeed.
+  }
+}
+
+/** Without the application's preloads. */
+function getBareEnv(): NodeJS.ProcessEnv {
+  return Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => !name.startsWith('NODE_')),
+  );
+}

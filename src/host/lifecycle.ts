@@ -1,0 +1,281 @@
+import { clock } from '../clock.js';
+import { Executors } from '../executors/executors.js';
+import { isInsideHost } from '../executors/protocol.js';
+import { createError } from '../plan/errors.js';
+import type { Settings } from '../plan/options.js';
+import { Plan } from '../plan/plan.js';
+import type { Cause, Handler } from '../plan/types.js';
+import { Run } from '../run/coordinator.js';
+import { describeReason } from '../run/error-info.js';
+import type { Observer } from '../run/ports.js';
+import { createRow, type Outcome, type Report } from '../run/report.js';
+import { formatRows } from '../run/text.js';
+import { getCommons, type Peer } from './commons.js';
+import { Departure } from './departure.js';
+import { Ending } from './ending.js';
+import { Events } from './events.js';
+import { Listeners } from './listeners.js';
+import { guardOutput, printCrash, warn, write } from './output.js';
+import { Verdict } from './verdict.js';
+
+/** Where the libraries behind the compatible entry points behave differently. */
+export interface Manner {
+  /** Attach listeners ahead of the existing ones. */
+  goesFirst: boolean;
+  /** Print crashes, and let a late SIGINT force the exit. */
+  isNative: boolean;
+  onNonTerminatingFailure?: () => void;
+}
+
+/** Launchers deliver one Ctrl+C twice within moments. A later one is a person's impatience. */
+const FORCE_AFTER = 500;
+
+/** The state of one instance: its plan, its listeners, and its one run. */
+export class Lifecycle implements Peer {
+  readonly plan = new Plan();
+  readonly events = new Events();
+  readonly listeners: Listeners;
+  /** What started the run. The first cause is kept. */
+  cause: Cause | undefined;
+  readonly #settings: Settings;
+  readonly #manner: Manner;
+  readonly #executors: Executors;
+  readonly #verdict: Verdict;
+  readonly #departure: Departure;
+  #controller: AbortController | undefined;
+  #run: Run | undefined;
+  #result: Promise<Report> | undefined;
+  #disposal: Promise<void> | undefined;
+  #awaitingReady = 0;
+
+  constructor(settings: Settings, manner: Manner) {
+    this.#settings = settings;
+    this.#manner = manner;
+    this.#verdict = new Verdict(settings, (report) => this.events.emit('end', report));
+    this.#executors = new Executors({
+      env: process.env,
+      execArgv: process.execArgv,
+      timeout: settings.policy.timeout,
+      maxRunners: settings.maxThreads,
+      resourceLimits: settings.resourceLimits,
+      write,
+      createWitness: (step, threadId) => this.#departure.watchdog?.createWitness(step, threadId),
+      onLoadFailure: ({ message }) => {
+        if (this.#awaitingReady === 0 && !this.#run) warn('ERR_LASTRITES_LOAD_FAILED', message);
+      },
+      onIdleDeath: ({ message }) =>
+        warn('ERR_LASTRITES_CRASHED', `A handler module crashed before its turn: ${message}`),
+    });
+    const parts = { settings, executors: this.#executors, verdict: this.#verdict };
+    this.#departure = new Departure(
+      { ...parts, getRun: () => this.#run, describeUnrun: () => this.#describeUnrun() },
+      !isInsideHost(),
+    );
+    this.listeners = new Listeners((cause) => this.deliver(cause), manner.goesFirst);
+    for (const name of settings.triggers) this.listeners.setTrigger(name, true);
+    if (isInsideHost()) return;
+    getCommons().peers.add(this);
+    if (settings.triggers.length > 0) this.#departure.watchExit(true);
+    if (settings.warm) this.#executors.warm();
+  }
+
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    if (this.#run) this.#controller.abort();
+    return this.#controller.signal;
+  }
+
+  add(handler: Handler, isNameChosen: boolean): () => void {
+    this.#checkNotDisposed();
+    if (this.#run?.outcome) {
+      throw createError(
+        'ERR_LASTRITES_FINISHED',
+        'The cleanup has finished, so this handler would never run. Register it earlier.',
+      );
+    }
+    this.plan.add(handler, isNameChosen);
+    this.listeners.setHandler(handler, true);
+    this.#executors.expect(handler.step);
+    this.#departure.watchdog?.add([handler]);
+    this.#run?.add(handler);
+    return () => {
+      if (!this.plan.remove(handler)) return;
+      // A listener stays for a run in progress: without it a repeated signal would be fatal.
+      if (this.#run && !this.#run.remove(handler)) return;
+      if (!this.#run || !handler.step.terminate) this.listeners.setHandler(handler, false);
+      this.#executors.forget(handler.step);
+      this.#departure.watchdog?.remove(handler);
+    };
+  }
+
+  async ready(): Promise<void> {
+    this.#checkNotDisposed();
+    this.#awaitingReady++;
+    try {
+      await Promise.all([this.#executors.ready(), this.#departure.watchdog?.ready()]);
+    } finally {
+      this.#awaitingReady--;
+    }
+  }
+
+  run(): Promise<Report> {
+    if (!this.#run) this.#checkNotDisposed();
+    const run = this.#start({ reason: { type: 'manual' } }, false);
+    return (this.#result ??= run.finished.then(async (outcome) => {
+      const report = this.#verdict.settle(outcome);
+      await new Ending(Infinity).stop(this.#executors);
+      return report;
+    }));
+  }
+
+  /** Ends the process, after the cleanup of every instance in it. */
+  exit(code: number): void {
+    this.#checkNotDisposed();
+    this.#verdict.requestedCode ||= code;
+    this.join(true);
+    for (const peer of getCommons().peers) peer.join(true);
+  }
+
+  join(always: boolean): void {
+    if (always || (this.#run && !this.#run.outcome))
+      this.#start({ reason: { type: 'manual' } }, true);
+  }
+
+  deliver(cause: Cause): void {
+    const { reason, trigger = '' } = cause;
+    const isCrash = reason.type === 'crash' && this.#manner.isNative;
+    if (isCrash) printCrash(reason.error);
+    const nonTerminating = this.listeners.nonTerminating(trigger);
+    if (nonTerminating.length > 0) return void this.#runAside(nonTerminating, cause);
+
+    this.#verdict.hasCrashed ||= isCrash;
+    const earlier = this.#run;
+    const isBusy = earlier && (!earlier.outcome || this.#departure.hasBegun);
+    const run = this.#start(cause, true);
+    const isImpatient = trigger === 'SIGINT' && clock.now() - run.startedAt >= FORCE_AFTER;
+    if (isBusy && isImpatient && this.#manner.isNative) this.#departure.force(run);
+  }
+
+  dispose(): Promise<void> {
+    // Once the process is ending, the listeners are what keeps a second signal harmless.
+    if (this.#departure.hasBegun) return Promise.resolve();
+    return (this.#disposal ??= this.#dispose());
+  }
+
+  async #dispose(): Promise<void> {
+    if (this.#run) await this.run();
+    if (this.#departure.hasBegun) return;
+    this.listeners.clear();
+    getCommons().peers.delete(this);
+    this.#departure.watchExit(false);
+    await Promise.all([
+      new Ending(Infinity).stop(this.#executors),
+      this.#departure.watchdog?.stop(),
+    ]);
+    // A thread that will not stop would hang the exit, which only that listener can prevent.
+    this.#departure.watchExit(this.#executors.hasBusyThread);
+  }
+
+  /** Starts the run unless it has started, and with `isFinal` commits the process to ending. */
+  #start(cause: Cause, isFinal: boolean): Run {
+    const isNew = !this.#run;
+    const run = this.#run ?? this.#createRun(cause);
+    if (isFinal && !this.#departure.hasBegun) {
+      const from = run.outcome ? clock.now() : run.startedAt;
+      this.#departure.begin(run, from + this.#settings.policy.timeout);
+      queueMicrotask(() => this.#departure.watchdog?.keepValues());
+    }
+    if (!isNew) return run;
+    this.#controller?.abort();
+    this.events.emit('start', cause.reason);
+    const launch = (): void => {
+      void run.start();
+      if (!run.outcome) this.#executors.warm();
+    };
+    // The trigger's other listeners go first. They may be another instance's, or that of the
+    // `tsx` command, which kills a process that is slow to acknowledge a signal.
+    if (this.#settings.policy.order === 'staggered') queueMicrotask(launch);
+    else launch();
+    return run;
+  }
+
+  #createRun(cause: Cause): Run {
+    const { reason, trigger } = cause;
+    const { watchdog } = this.#departure;
+    const handlers = this.plan.list();
+    const startedAt = clock.now();
+    guardOutput();
+    this.#departure.watchExit(true);
+    watchdog?.follow(handlers);
+    watchdog?.record({ type: 'start', reason: describeReason(reason), trigger, startedAt });
+    const events = this.#observeEvents();
+    const observer: Observer = {
+      phaseStart: (endsAt) => watchdog?.record({ type: 'phase', endsAt }),
+      attemptStart: (step, call) => {
+        const { attempt, deadline } = call;
+        watchdog?.record({ type: 'attempt', id: step.id, attempt, deadline, at: clock.now() });
+        events.attemptStart?.(step, call);
+      },
+      handlerEnd: (step, row) => {
+        watchdog?.record({ type: 'row', id: step.id, row });
+        this.#executors.forget(step);
+        events.handlerEnd?.(step, row);
+      },
+    };
+    const { policy } = this.#settings;
+    const world = { clock, executor: this.#executors, observer, reason, trigger, startedAt };
+    this.cause = cause;
+    return (this.#run = new Run(handlers, { ...world, policy: { ...policy } }));
+  }
+
+  /** A run of its own, outside the watchdog's care, after which the process lives on. */
+  async #runAside(handlers: Handler[], cause: Cause): Promise<void> {
+    this.#departure.watchExit(true);
+    const copies = handlers.map((handler) => ({
+      ...handler,
+      step: { ...handler.step, on: undefined },
+      read: () => handler.read(cause),
+    }));
+    const { rows } = await new Run(copies, {
+      clock,
+      executor: this.#executors,
+      observer: this.#observeEvents(),
+      policy: { ...this.#settings.policy },
+      reason: cause.reason,
+      startedAt: clock.now(),
+    }).start();
+    const failures = rows.filter(({ error }) => error);
+    if (failures.length === 0) return;
+    if (this.#settings.reporter !== false) {
+      write(
+        2,
+        `lastrites: a non-terminating handler went wrong\n${formatRows(failures).join('\n')}\n`,
+      );
+    }
+    this.#manner.onNonTerminatingFailure?.();
+  }
+
+  #observeEvents(): Observer {
+    return {
+      attemptStart: ({ name, phase, where }, { attempt }) => {
+        if (attempt === 1) this.events.emit('handlerStart', { name, phase, where });
+      },
+      handlerEnd: (_, row) => {
+        if (row.attempts > 0) this.events.emit('handlerEnd', { ...row });
+      },
+    };
+  }
+
+  #describeUnrun(): Outcome {
+    const rows = this.plan.list().map(({ step }) => createRow(step));
+    return { reason: { type: 'event', event: 'exit' }, duration: 0, rows, cutBy: 'exit' };
+  }
+
+  #checkNotDisposed(): void {
+    if (!this.#disposal || this.#departure.hasBegun) return;
+    throw createError(
+      'ERR_LASTRITES_DISPOSED',
+      'This instance has been disposed. Call createShutdown() for a new one.',
+    );
+  }
+}

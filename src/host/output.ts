@@ -1,0 +1,58 @@
+import { util } from '../builtins.js';
+import type { Fd } from '../executors/protocol.js';
+import type { ErrorCode } from '../plan/errors.js';
+import { escapeText } from '../run/text.js';
+import { getCommons } from './commons.js';
+
+export function write(fd: Fd, chunk: string | Uint8Array): void {
+  guardOutput();
+  try {
+    (fd === 1 ? process.stdout : process.stderr).write(chunk);
+  } catch {
+    // A file on a full disk. There is nowhere left to say so, and the cleanup must go on.
+  }
+}
+
+/** Keeps a reader that has gone away (EPIPE, EIO) from turning a log line into a crash. */
+export function guardOutput(): void {
+  for (const stream of [process.stdout, process.stderr]) {
+    if (stream.listenerCount('error', ignore) === 0) stream.on('error', ignore);
+  }
+}
+
+/** A promise for when the pipes have taken all that was written, unless they have already. */
+export function drainOutput(): Promise<unknown> | undefined {
+  const behind = [process.stdout, process.stderr].filter(
+    (stream) => stream.writableLength > 0 && !stream.destroyed,
+  );
+  if (behind.length === 0) return undefined;
+  return Promise.all(behind.map((stream) => new Promise((resolve) => stream.write('', resolve))));
+}
+
+/** Once, however many instances hear of it. */
+export function printCrash(error: unknown): void {
+  const { printedCrashes } = getCommons();
+  if (printedCrashes.has(error)) return;
+  printedCrashes.add(error);
+  queueMicrotask(() => printedCrashes.delete(error));
+  write(2, `${util.inspect(error)}\n`);
+}
+
+/** Calls a user's listener or reporter, which can harm nothing by throwing or rejecting. */
+export function callSafely(what: string, callback: () => unknown): Promise<unknown> | undefined {
+  const complain = (error: unknown): void =>
+    write(2, `lastrites: ${what} threw ${util.inspect(error)}\n`);
+  try {
+    const returned = callback();
+    if (util.types.isPromise(returned)) return returned.catch(complain);
+  } catch (error) {
+    complain(error);
+  }
+  return undefined;
+}
+
+export function warn(code: ErrorCode, message: string): void {
+  process.emitWarning(escapeText(message), { type: 'LastritesWarning', code });
+}
+
+function ignore(): void {}

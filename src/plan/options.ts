@@ -1,0 +1,125 @@
+import type { ResourceLimits } from 'node:worker_threads';
+import { fs, path } from '../builtins.js';
+import type { Report } from '../run/report.js';
+import {
+  aBoolean,
+  aFunction,
+  anInteger,
+  aString,
+  aTimeout,
+  checkOptions,
+  isRecord,
+  oneOf,
+  type Rule,
+} from './check.js';
+import { createError, showValue } from './errors.js';
+import { aTriggerList, checkTriggers, DEFAULT_TRIGGERS } from './triggers.js';
+import type { Policy } from './types.js';
+
+export interface ShutdownOptions {
+  /** One deadline in ms, from trigger to exit. Default 9000; `Infinity` is allowed. */
+  timeout?: number | undefined;
+  /** Signals and process events that start the run. `[]` attaches nothing. */
+  triggers?: readonly string[] | undefined;
+  /** `'stop'` lets the running phase settle and skips the later ones. Default `'continue'`. */
+  onError?: 'continue' | 'stop' | undefined;
+  /** Chooses the exit code. The report's `exitCode` is what it would otherwise be. */
+  exitCode?: ((report: Report) => number) | undefined;
+  /** After a clean run, die by the signal that started it. Default `false`. */
+  reraise?: boolean | undefined;
+  /** Start threads and load modules ahead of time. Default `true`. */
+  warm?: boolean | undefined;
+  /** How many modules run at once. Default: the widest phase, at most max(8, cores). */
+  maxThreads?: number | undefined;
+  /** For each handler thread. */
+  resourceLimits?: ResourceLimits | undefined;
+  /** A main thread that is silent for this many ms starts the run. Off by default. */
+  stallTimeout?: number | undefined;
+  /** Default: text on stderr, only when something went wrong. */
+  reporter?: 'text' | 'json' | false | ((report: Report) => unknown) | undefined;
+  /** Where to write the report as JSON. Default `$LASTRITES_REPORT`. */
+  reportFile?: string | undefined;
+}
+
+export interface Settings extends Pick<
+  ShutdownOptions,
+  'exitCode' | 'maxThreads' | 'resourceLimits' | 'reporter' | 'reportFile'
+> {
+  policy: Policy;
+  triggers: readonly string[];
+  reraise: boolean;
+  warm: boolean;
+  stallTimeout: number;
+}
+
+/** Under the 10 s that Docker waits before SIGKILL. */
+export const DEFAULT_TIMEOUT = 9000;
+
+const aSize: Rule = {
+  accepts: (value) => typeof value === 'number' && Number.isFinite(value) && value > 0,
+  expected: 'a number of megabytes above 0',
+};
+
+const LIMIT_RULES: Record<keyof ResourceLimits, Rule> = {
+  maxOldGenerationSizeMb: aSize,
+  maxYoungGenerationSizeMb: aSize,
+  codeRangeSizeMb: aSize,
+  stackSizeMb: aSize,
+};
+
+const RULES: Record<keyof ShutdownOptions, Rule> = {
+  timeout: aTimeout,
+  triggers: aTriggerList,
+  onError: oneOf('continue', 'stop'),
+  exitCode: { ...aFunction, expected: 'a function from the report to a code, such as () => 0' },
+  reraise: aBoolean,
+  warm: aBoolean,
+  maxThreads: anInteger(1),
+  resourceLimits: {
+    accepts: isRecord,
+    expected: 'an object such as { maxOldGenerationSizeMb: 512 }',
+  },
+  stallTimeout: aTimeout,
+  reporter: {
+    accepts: (value) => aFunction.accepts(value) || oneOf('text', 'json', false).accepts(value),
+    expected: '"text", "json", false or a function',
+  },
+  reportFile: aString,
+};
+
+export function resolveOptions(options: ShutdownOptions, defaultReportFile?: string): Settings {
+  checkOptions(options, RULES, 'createShutdown()');
+  const { timeout = DEFAULT_TIMEOUT, onError = 'continue', triggers = DEFAULT_TRIGGERS } = options;
+  checkTriggers(triggers, 'triggers');
+  checkOptions(options.resourceLimits ?? {}, LIMIT_RULES, '`resourceLimits`');
+  const reportFile = options.reportFile ?? defaultReportFile;
+  return {
+    policy: { timeout, onError, reserve: true, order: 'staggered' },
+    triggers,
+    exitCode: options.exitCode,
+    reraise: options.reraise ?? false,
+    warm: options.warm ?? true,
+    maxThreads: options.maxThreads,
+    resourceLimits: options.resourceLimits && { ...options.resourceLimits },
+    stallTimeout: options.stallTimeout ?? Infinity,
+    reporter: options.reporter,
+    reportFile: reportFile ? resolveReportFile(reportFile) : undefined,
+  };
+}
+
+function resolveReportFile(name: string): string {
+  const file = path.resolve(name);
+  try {
+    const existing = fs.statSync(file, { throwIfNoEntry: false });
+    if (existing?.isDirectory()) throw new Error('it is a directory');
+    fs.accessSync(existing ? file : path.dirname(file), fs.constants.W_OK);
+    return file;
+  } catch (cause) {
+    throw createError(
+      'ERR_LASTRITES_BAD_REPORT_FILE',
+      `\`reportFile\` (or LASTRITES_REPORT) is ${showValue(name)}, which cannot be written. ` +
+        'Name a file in a directory that exists and is writable.',
+      { cause },
+    );
+  }
+}

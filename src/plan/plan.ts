@@ -1,0 +1,52 @@
+import { createError, showValue } from './errors.js';
+import type { Handler, Step } from './types.js';
+
+/** Far above real use: a plan this large is a registration per request that is never undone. */
+export const MAX_HANDLERS = 100_000;
+
+/** The registered handlers, each under a name of its own. */
+export class Plan {
+  readonly #byName = new Map<string, Handler>();
+  readonly #lastSuffix = new Map<string, number>();
+
+  /** A name that the user chose must be free; any other is made so. */
+  add(handler: Handler, isNameChosen: boolean): void {
+    const { step } = handler;
+    if (this.#byName.size >= MAX_HANDLERS) {
+      throw createError(
+        'ERR_LASTRITES_TOO_MANY_HANDLERS',
+        `${showValue(step.name)} is one more than the limit of ${MAX_HANDLERS} handlers. ` +
+          'Unregister those that are done, or let one handler close many things.',
+      );
+    }
+    if (isNameChosen && this.#byName.has(step.name)) {
+      throw createError(
+        'ERR_LASTRITES_DUPLICATE_NAME',
+        `\`name\` is ${showValue(step.name)}, which is taken. Choose another, or unregister the first.`,
+      );
+    }
+    const base = step.name;
+    while (this.#byName.has(step.name)) {
+      const suffix = (this.#lastSuffix.get(base) ?? 1) + 1;
+      this.#lastSuffix.set(base, suffix);
+      step.name = `${base}#${suffix}`;
+    }
+    this.#byName.set(step.name, handler);
+  }
+
+  /** Whether it was registered. */
+  remove(handler: Handler): boolean {
+    const { name } = handler.step;
+    return this.#byName.get(name) === handler && this.#byName.delete(name);
+  }
+
+  /** In running order: by phase, then by registration. */
+  list(): Handler[] {
+    return [...this.#byName.values()].toSorted((a, b) => a.step.phase - b.step.phase);
+  }
+}
+
+/** Whether a handler takes part in the shutdown that `trigger` starts. */
+export function runsFor({ on, terminate }: Step, trigger: string | undefined): boolean {
+  return !on || (terminate && trigger !== undefined && on.includes(trigger));
+}

@@ -1,0 +1,66 @@
+import { os } from '../builtins.js';
+import { findNearest, type Rule } from './check.js';
+import { createTypeError, showValue } from './errors.js';
+
+/** The signals and process events that start the run unless `triggers` says otherwise. */
+export const DEFAULT_TRIGGERS: readonly string[] = Object.freeze([
+  'SIGINT', // Ctrl+C, pm2
+  'SIGTERM', // Docker, Kubernetes, systemd, node --watch
+  'SIGHUP', // the terminal has closed
+  'SIGQUIT', // Ctrl+\
+  'SIGUSR2', // nodemon's restart
+  'beforeExit', // the program has run out of work
+  'uncaughtException',
+  'unhandledRejection',
+]);
+
+// SIGBREAK exists on Windows alone, but a list that names it should be portable.
+const SIGNALS = [...new Set([...Object.keys(os.constants.signals), 'SIGBREAK'])];
+const EVENTS = DEFAULT_TRIGGERS.filter((name) => !isSignal(name));
+
+export const aTriggerList: Rule = {
+  accepts: (value) => Array.isArray(value),
+  expected: 'an array of signal and event names, such as ["SIGTERM"]',
+};
+
+export function isSignal(name: string): name is NodeJS.Signals {
+  return SIGNALS.includes(name);
+}
+
+export function checkTriggers(names: readonly unknown[], option: string): void {
+  for (const name of names) {
+    checkCatchable(name, option);
+    const mistake = findMistake(name);
+    if (mistake) throw badSignal(name, option, mistake);
+  }
+}
+
+/** The least that a name must be for a listener to be of any use. */
+export function checkCatchable(name: unknown, option: string): asserts name is string {
+  if (typeof name !== 'string' || name === '') {
+    throw badSignal(name, option, 'is not a name. Pass a string such as "SIGTERM".');
+  }
+  if (name === 'SIGKILL' || name === 'SIGSTOP') {
+    throw badSignal(name, option, 'cannot be caught by any process. Use "SIGTERM".');
+  }
+}
+
+// Any process event can be a trigger, so only what is plainly meant as something else is refused.
+function findMistake(name: string): string | undefined {
+  if (isSignal(name) || EVENTS.includes(name)) return undefined;
+  if (name === 'exit') return 'comes too late for asynchronous work. Use "beforeExit".';
+  const signal = [name.toUpperCase(), `SIG${name}`].find(isSignal);
+  if (signal || name.startsWith('SIG')) {
+    const guess = signal ?? findNearest(name, SIGNALS);
+    return `is not a signal. ${guess ? `Did you mean "${guess}"?` : 'Use one such as "SIGTERM".'}`;
+  }
+  const event = findNearest(name, EVENTS);
+  return event && `is not a process event. Did you mean "${event}"?`;
+}
+
+function badSignal(name: unknown, option: string, problem: string): Error {
+  return createTypeError(
+    'ERR_LASTRITES_BAD_SIGNAL',
+    `${showValue(name)} in \`${option}\` ${problem}`,
+  );
+}

@@ -1,0 +1,92 @@
+import type { Transferable } from 'node:worker_threads';
+
+/** Why the cleanup runs. */
+export type Reason<Failure = unknown> =
+  | { type: 'signal'; signal: NodeJS.Signals }
+  | { type: 'crash'; error: Failure }
+  | { type: 'event'; event: string }
+  | { type: 'manual' }
+  | { type: 'stall' };
+
+/** The one argument of every handler, function or module. */
+export interface HandlerContext<Data = unknown> {
+  reason: Reason;
+  /** What the `data` option gave. */
+  data: Data;
+  /** Aborted at the handler's timeout. A module is terminated at most 100 ms later. */
+  signal: AbortSignal;
+  /** Milliseconds until that timeout. It works inside a busy loop. */
+  timeLeft: () => number;
+  /** 1 for the first. */
+  attempt: number;
+}
+
+export type HandlerFunction<Data = unknown> = (context: HandlerContext<Data>) => unknown;
+
+export type Where = 'main' | 'thread' | 'process';
+
+/** A registered handler, as `handlers()` lists it. */
+export interface HandlerInfo {
+  name: string;
+  phase: number;
+  where: Where;
+  /** Per attempt. `Infinity` means all of the phase's time. */
+  timeout: number;
+  retries: number;
+  retryDelay: number;
+  on?: readonly string[];
+  terminate: boolean;
+}
+
+export interface ModuleRef {
+  url: string;
+  export: string;
+}
+
+/** What a handler is called with. The compatible entry points pass no context. */
+export type Signature = 'context' | 'data' | 'none';
+
+/** All of a handler that can cross to another thread. */
+export interface Step extends HandlerInfo {
+  id: number;
+  signature: Signature;
+  module?: ModuleRef;
+  /** `live` data comes from a function, so only the main thread can produce it. */
+  source: 'none' | 'value' | 'live';
+}
+
+export interface Payload {
+  data: unknown;
+  transfer: readonly Transferable[];
+}
+
+export interface Handler {
+  step: Step;
+  fn?: (...args: never[]) => unknown;
+  /**
+   * Reads the `data` option, once per attempt, as it starts. A non-terminating handler is told the
+   * delivery that it runs for.
+   */
+  read: (delivery?: Cause) => Payload | Promise<Payload>;
+}
+
+/** A reason, with the process event that delivered it. */
+export interface Cause {
+  reason: Reason;
+  trigger?: string;
+  argument?: unknown;
+}
+
+/** How a run schedules its handlers. */
+export interface Policy {
+  timeout: number;
+  onError: 'continue' | 'stop';
+  /** Hold time back for the later phases. */
+  reserve: boolean;
+  /**
+   * `staggered` lets promises settle between the starts of two functions, so that one that has
+   * finished is on record before the next can block the thread. `together` starts a phase in one
+   * synchronous go, and `serial` one handler at a time.
+   */
+  order: 'staggered' | 'together' | 'serial';
+}

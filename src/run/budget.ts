@@ -1,0 +1,42 @@
+// How the deadline is shared out. docs/guarantees.md explains these figures to users.
+import type { Policy } from '../plan/types.js';
+
+/** From abort to termination. The promise is 100 ms, and timers fire late. */
+const GRACE = 90;
+/** What the remaining phases get when a blocked main thread has eaten their reserve. */
+const OVERTIME = 250;
+/** How far past the deadline that can go, leaving the rest of 500 ms for the way out. */
+const MAX_OVERRUN = 300;
+
+export interface PhaseTime {
+  endsAt: number;
+  /** When a handler that was aborted at `now` is terminated. */
+  killAt(now: number): number;
+}
+
+export class Budget {
+  readonly #deadline: number;
+  readonly #perPhase: number;
+  #limit: number;
+
+  constructor({ timeout, reserve }: Policy, startedAt: number) {
+    this.#deadline = this.#limit = startedAt + timeout;
+    this.#perPhase = reserve && timeout !== Infinity ? timeout / 10 : 0;
+  }
+
+  /** The time of a phase that starts at `now` and has `later` phases after it. */
+  allot(now: number, later: number): PhaseTime {
+    if (this.#perPhase > 0 && this.#limit - now < Math.min(this.#perPhase / 4, OVERTIME)) {
+      this.#limit = Math.min(now + OVERTIME, this.#deadline + MAX_OVERRUN);
+    }
+    const left = Math.max(0, this.#limit - now);
+    // With more than five later phases the capped reserve stops shrinking, and the phase after a
+    // hung one would get nothing. So each has at least an equal share of what is left.
+    const reserve =
+      this.#perPhase && Math.min(this.#perPhase * Math.min(later, 5), (left * later) / (later + 1));
+    const endsAt = this.#limit - reserve;
+    // Winding down may take a third of the next phase's share and no more.
+    const lastKill = endsAt + (reserve > 0 ? reserve / later / 3 : GRACE);
+    return { endsAt, killAt: (time) => Math.min(time + GRACE, lastKill) };
+  }
+}

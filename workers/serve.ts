@@ -1,0 +1,53 @@
+// What a thread and a child process have in common: loading a module and running its handler.
+import { timers } from '../src/builtins.js';
+import { clock } from '../src/clock.js';
+import { invoke } from '../src/executors/invoke.js';
+import type { Fd, Reply, Request } from '../src/executors/protocol.js';
+import { describeError, reviveReason } from '../src/run/error-info.js';
+import type { Result } from '../src/run/ports.js';
+import { loadExport } from './load.js';
+
+export async function serve(request: Request): Promise<Reply> {
+  try {
+    const fn = await loadExport(request.module);
+    if (request.type === 'load') return { status: 'ok', endedAt: clock.now() };
+
+    const resources = process.getActiveResourcesInfo().length;
+    const call = { ...request, reason: reviveReason(request.reason) };
+    let abort: (() => void) | undefined;
+    const cancel = clock.at(request.deadline, () => abort?.());
+    const { status, error, endedAt } = await new Promise<Result>((resolve) => {
+      abort = invoke(fn, request.signature, call, resolve);
+    });
+    cancel();
+    // A rejection that the handler left unhandled surfaces in this turn, and so counts against it.
+    await new Promise((resolve) => timers.setImmediate(resolve));
+    return { status, error, endedAt, isSpent: process.getActiveResourcesInfo().length > resources };
+  } catch (error) {
+    return { status: 'failed', error: describeError(error), endedAt: clock.now() };
+  }
+}
+
+/**
+ * Hands all that is written to stdout and stderr to `write` at once. Left alone, the streams hold
+ * output back until the event loop turns, which for a handler that is about to be killed is never.
+ */
+export function redirectOutput(write: (fd: Fd, chunk: string | Uint8Array) => void): void {
+  for (const [fd, stream] of [
+    [1, process.stdout],
+    [2, process.stderr],
+  ] as const) {
+    stream._writev = undefined;
+    stream._write = (chunk: string | Uint8Array, encoding, done) => {
+      const isText = typeof chunk === 'string' && /^utf-?8$/i.test(encoding);
+      // A small Buffer is a view of a shared one, all of which would be cloned.
+      write(
+        fd,
+        isText
+          ? chunk
+          : new Uint8Array(typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk),
+      );
+      done();
+    };
+  }
+}

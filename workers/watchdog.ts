@@ -1,0 +1,70 @@
+// The watchdog thread: it waits for the main thread to fall silent past its time, and takes over.
+import { workerThreads } from '../src/builtins.js';
+import { clock, settleBy, sleepUntil } from '../src/clock.js';
+import { getStallInterval, Pulse, type WatchdogData } from '../src/host/journal.js';
+import { killProcess } from './kill.js';
+import { Ledger } from './ledger.js';
+import { ANSWER, MainLink } from './main-link.js';
+import { Rescue } from './rescue.js';
+
+/** How long the main thread must be silent, once its time is up, to lose the run. */
+const SILENCE = 250;
+/** A silence this long makes the journal worth reading. */
+const SUSPICION = 100;
+/** How long before a likely takeover to start its threads. */
+const LEAD = 600;
+const TICK = 20;
+
+const data = workerThreads.workerData as WatchdogData;
+const pulse = new Pulse(data.pulse);
+const ledger = new Ledger(data.journal);
+const stallInterval = getStallInterval(data.stallTimeout);
+
+workerThreads.parentPort?.postMessage('ready');
+if (data.stallTimeout === Infinity) pulse.awaitArming();
+void watch();
+
+async function watch(): Promise<void> {
+  let count = pulse.count;
+  let silentSince = clock.now();
+  let rescue: Rescue | undefined;
+  for (;;) {
+    const wakeAt = clock.now() + (pulse.isArmed ? TICK : stallInterval);
+    await sleepUntil(wakeAt);
+    const now = clock.now();
+    // If this thread was held up too, the whole process was: suspended, or short of CPU.
+    if (now - wakeAt > SILENCE) silentSince += now - wakeAt;
+    if (pulse.count !== count) {
+      count = pulse.count;
+      silentSince = now;
+      rescue?.cancel();
+      rescue = undefined;
+    }
+    const isQuiet = now - silentSince >= getSuspicion();
+    // Under `stallTimeout` the journal grows for the life of the process unless it is read.
+    if (isQuiet || !pulse.isArmed) ledger.read();
+    const takeoverAt = isQuiet ? findTakeover(silentSince) : Infinity;
+    if (now >= takeoverAt - LEAD) rescue ??= new Rescue(data, ledger);
+    if (!rescue || now < takeoverAt - ANSWER) continue;
+
+    const main = new MainLink(data.bridge);
+    await Promise.all([settleBy(clock.now() + ANSWER, main.probed), sleepUntil(takeoverAt)]);
+    if (!main.isPaused && pulse.take(count)) return rescue.run(main).catch(killProcess);
+    // An open session would hold the pause, and be waited for at exit.
+    main.close();
+    silentSince = clock.now();
+  }
+}
+
+/** Longer than the gap between two healthy beats. */
+function getSuspicion(): number {
+  return pulse.isArmed ? SUSPICION : Math.max(SUSPICION, 2 * stallInterval);
+}
+
+function findTakeover(silentSince: number): number {
+  if (pulse.isArmed) return Math.max(ledger.dueAt, silentSince) + SILENCE;
+  // run() never ends the process, however long it takes.
+  if (ledger.isRunning) return Infinity;
+  // The last beat may have come a whole interval before the thread got stuck.
+  return silentSince + stallInterval + data.stallTimeout;
+}
