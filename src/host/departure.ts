@@ -109,7 +109,8 @@ export class Departure {
     }
     // Node has a verdict of its own on a script that ends by itself: 13 for an unsettled
     // top-level await. So it may end that way, unless a handler left the event loop busy.
-    if (isClean && risk === Risk.none && endsByItself(reason)) timers.setTimeout(exit, 1).unref();
+    if (isClean && risk === Risk.none && endsByItself(reason) && !settings.exitCode)
+      timers.setTimeout(exit, 1).unref();
     else exit();
   }
 

@@ -2,7 +2,7 @@
 import { fs } from '../builtins.js';
 import { describeError } from '../run/error-info.js';
 import type { Report } from '../run/report.js';
-import { escapeText, formatReport } from '../run/text.js';
+import { escapeText, formatReport, formatVerdict } from '../run/text.js';
 
 export interface Outlets {
   print: 'text' | 'json' | 'trouble' | 'nothing';
@@ -16,7 +16,7 @@ export function publish(
   printError: (text: string) => void,
 ): void {
   try {
-    if (file) saveAtomically(file, `${JSON.stringify(report)}\n`);
+    if (file) saveAtomically(file, serialize(report));
   } catch (error) {
     printError(
       `lastrites: the report was not saved: ${escapeText(describeError(error).message)}\n`,
@@ -26,6 +26,13 @@ export function publish(
   else if (print === 'text' || (print === 'trouble' && report.status !== 'ok')) {
     printError(formatReport(report));
   }
+}
+
+/** Kubernetes keeps only the last 4,096 bytes, so a longer file repeats the verdict at its end. */
+function serialize(report: Report): string {
+  const text = `${JSON.stringify(report)}\n`;
+  if (Buffer.byteLength(text) <= 4096) return text;
+  return `${JSON.stringify({ ...report, summary: formatVerdict(report) })}\n`;
 }
 
 function saveAtomically(file: string, text: string): void {

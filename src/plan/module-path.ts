@@ -1,5 +1,5 @@
 import { fs, path, url } from '../builtins.js';
-import { createError, createTypeError, showValue } from './errors.js';
+import { createTypeError, showValue } from './errors.js';
 
 /** The `file:` URL of a handler module, which must exist now: at shutdown it is too late to say. */
 export function resolveModule(target: unknown): string {
@@ -8,7 +8,7 @@ export function resolveModule(target: unknown): string {
   // TypeScript sources name their siblings by the compiled file, which may not have been made.
   const found = [file, file.replace(/\.([cm]?)js$/, '.$1ts')].find(isFile);
   if (!found) {
-    throw createError(
+    throw createTypeError(
       'ERR_LASTRITES_MODULE_NOT_FOUND',
       `The handler module ${showValue(String(target))} is no file: looked for ${showValue(file)}. ` +
         "A relative path starts at the working directory; new URL('./flush.js', import.meta.url) " +
@@ -16,6 +16,11 @@ export function resolveModule(target: unknown): string {
     );
   }
   return url.pathToFileURL(found).href + location.search;
+}
+
+/** A value that is the same for the same function or module, however its path was written. */
+export function identifyHandler(target: unknown): unknown {
+  return typeof target === 'function' ? target : resolveModule(target);
 }
 
 /** `flush` for `file:///app/flush.js`. */

@@ -1,6 +1,6 @@
 import { os } from '../builtins.js';
 import { findNearest, type Rule } from './check.js';
-import { createTypeError, showValue } from './errors.js';
+import { createError, createTypeError, showValue } from './errors.js';
 
 /** The signals and process events that start the run unless `triggers` says otherwise. */
 export const DEFAULT_TRIGGERS: readonly string[] = Object.freeze([
@@ -35,6 +35,13 @@ export function checkTriggers(names: readonly unknown[], option: string): void {
   }
 }
 
+/** For an option that takes no process events. */
+export function checkSignal(name: string, option: string): void {
+  if (isSignal(name)) return;
+  const mistake = findMistake(name) ?? 'is not a signal. Use one such as "SIGTERM".';
+  throw badSignal(name, option, mistake, createError);
+}
+
 /** The least that a name must be for a listener to be of any use. */
 export function checkCatchable(name: unknown, option: string): asserts name is string {
   if (typeof name !== 'string' || name === '') {
@@ -58,9 +65,11 @@ function findMistake(name: string): string | undefined {
   return event && `is not a process event. Did you mean "${event}"?`;
 }
 
-function badSignal(name: unknown, option: string, problem: string): Error {
-  return createTypeError(
-    'ERR_LASTRITES_BAD_SIGNAL',
-    `${showValue(name)} in \`${option}\` ${problem}`,
-  );
+function badSignal(
+  name: unknown,
+  option: string,
+  problem: string,
+  create = createTypeError,
+): Error {
+  return create('ERR_LASTRITES_BAD_SIGNAL', `${showValue(name)} in \`${option}\` ${problem}`);
 }

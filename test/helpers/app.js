@@ -1,0 +1,90 @@
+// A test writes its program as a function. The function's text runs in a real child process, against
+// the built package, and is given what kit.js exports and the test's `args`. It can close over nothing.
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { startChild } from './child.js';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+export const NODE_MAJOR = Number.parseInt(process.versions.node);
+export const HAS_EXECVE = 'execve' in process;
+const KIT = new URL('kit.js', import.meta.url).href;
+
+export function createFolder(t, files = {}) {
+  const folder = mkdtempSync(join(tmpdir(), 'lastrites-test-'));
+  t.teardown(() => rmSync(folder, { recursive: true, force: true, maxRetries: 5 }));
+  writeFiles(folder, files);
+  return folder;
+}
+
+/** A folder in which `lastrites` and all of its development dependencies can be imported. */
+export function createProject(t, files = {}) {
+  const outer = createFolder(t);
+  const project = join(outer, 'app');
+  mkdirSync(join(project, 'node_modules'), { recursive: true });
+  symlinkSync(join(ROOT, 'node_modules'), join(outer, 'node_modules'));
+  symlinkSync(ROOT, join(project, 'node_modules', 'lastrites'));
+  writeFiles(project, { 'package.json': '{"type":"module"}', ...files });
+  return project;
+}
+
+export function writeFiles(folder, files) {
+  for (const [name, content] of Object.entries(files)) {
+    mkdirSync(dirname(join(folder, name)), { recursive: true });
+    writeFileSync(join(folder, name), content);
+  }
+}
+
+/** A service stays alive, and prints `ready` once the shutdown that its function returns is. */
+export function writeProgram(program, { args, isService = true } = {}) {
+  const call = `await (${program})({ ...kit, args: ${JSON.stringify(args)} })`;
+  const body = isService
+    ? `await (${call})?.ready();\nsetInterval(() => {}, 1e6);\nconsole.log('ready');`
+    : call;
+  return `import * as kit from '${KIT}';\n${body}\n`;
+}
+
+export function startApp(t, program, options = {}) {
+  const { files, flags = [], prefix = [], env } = options;
+  const cwd = createProject(t, { 'app.js': writeProgram(program, options), ...files });
+  const command = options.command ?? [...prefix, process.execPath, ...flags, 'app.js'];
+  return startChild(t, command, {
+    ...options,
+    cwd,
+    env: { LASTRITES_REPORT: 'report.json', ...env },
+  });
+}
+
+export async function startService(t, program, options) {
+  const app = startApp(t, program, options);
+  await app.waitFor(/^ready$/m);
+  return app;
+}
+
+/** Starts a service, signals it, and resolves with how it ended. */
+export async function shutDown(t, program, options = {}) {
+  return (await startService(t, program, options)).kill(options.signal);
+}
+
+/** Runs a program that ends by itself. */
+export function runScript(t, program, options) {
+  return startApp(t, program, { ...options, isService: false }).done;
+}
+
+export function statuses({ report }) {
+  return Object.fromEntries(report.handlers.map(({ name, status }) => [name, status]));
+}
+
+export async function findFreePort() {
+  const server = createServer();
+  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+  const { port } = server.address();
+  await new Promise((resolve) => server.close(resolve));
+  return port;
+}
+
+export function bin(name) {
+  return join(ROOT, 'node_modules', '.bin', name);
+}
