@@ -9,6 +9,7 @@ import {
   type Request,
 } from '../src/executors/protocol.js';
 import { crashWith } from '../src/executors/runner.js';
+import { getHelperOptions } from '../src/executors/stack.js';
 import { findWorker } from '../src/files.js';
 import { describeError } from '../src/run/error-info.js';
 import { redirectOutput, serve } from './serve.js';
@@ -31,9 +32,8 @@ process.on('message', (request: Request) => {
   void serve(request).then(answer);
 });
 // No handler code runs until the guard is up.
-new workerThreads.Worker(findWorker('process-guard'), { execArgv: [], env: {} }).once(
-  'message',
-  () => answer({ status: 'ok', endedAt: clock.now() }),
+new workerThreads.Worker(findWorker('process-guard'), getHelperOptions()).once('message', () =>
+  answer({ status: 'ok', endedAt: clock.now() }),
 );
 
 function answer(reply: Reply): void {

@@ -4,6 +4,7 @@ import type { Runtime, Session } from 'node:inspector';
 import { path, url, workerThreads } from '../builtins.js';
 import { clock, settleBy, sleepUntil } from '../clock.js';
 
+const NO_INSPECTOR = 'LASTRITES_NO_INSPECTOR';
 const PROBE = 'lastrites:probe';
 const READ_STACK = `(() => {
   const { stackTraceLimit } = Error;
@@ -21,8 +22,22 @@ const TRIES = 4;
 
 export type Evaluate = (expression: string) => Promise<unknown>;
 
+/**
+ * Options for a thread of our own that may use the inspector. It gets no flags and no NODE_OPTIONS,
+ * so that the application's preloads stay out of it, and has to be told of the permission model.
+ */
+export function getHelperOptions(): { execArgv: string[]; env: Record<string, string> } {
+  return { execArgv: [], env: mayInspect() ? {} : { [NO_INSPECTOR]: '1' } };
+}
+
+/** Under the permission model, connecting from a thread aborts the process instead of throwing. */
+function mayInspect(): boolean {
+  return !Reflect.get(process, 'permission') && !(NO_INSPECTOR in process.env);
+}
+
 /** A session with the main thread, unless this Node has no inspector or denies its use. */
 export function connectInspector(): Session | undefined {
+  if (!mayInspect()) return undefined;
   try {
     const session = new (process.getBuiltinModule('node:inspector').Session)();
     if (workerThreads.isMainThread) session.connect();

@@ -1,5 +1,6 @@
 import type { MessagePort, Transferable, Worker } from 'node:worker_threads';
 import { timers, util, workerThreads } from '../builtins.js';
+import { getHelperOptions } from '../executors/stack.js';
 import { findWorker } from '../files.js';
 import type { Settings } from '../plan/options.js';
 import type { Handler, Payload, Step } from '../plan/types.js';
@@ -152,8 +153,7 @@ export class WatchdogClient {
         `There is no watchdog, so a blocked main thread will miss the deadline: ${describeError(error).message}`,
       );
     try {
-      // No flags and no NODE_OPTIONS: the application's preloads have no business there.
-      const options = { workerData, transferList: [workerData.journal], execArgv: [], env: {} };
+      const options = { workerData, transferList: [workerData.journal], ...getHelperOptions() };
       const worker = (this.#worker = new workerThreads.Worker(this.#file, options));
       this.#online = new Promise((resolve) =>
         worker.once('message', resolve).once('exit', resolve),

@@ -1,0 +1,91 @@
+import test from 'ava';
+import { spawnSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { HAS_EXECVE, runScript, shutDown, startService } from '../helpers/app.js';
+
+/** Each way in which process.exit() would hang, and the code that the run deserves. */
+const CODES = { thread: 124, read: 0, crypto: 124, spin: 124, native: 124 };
+
+async function unjoinable({ createShutdown, faults, block, log, args }) {
+  const { execFileSync } = process.getBuiltinModule('child_process');
+  const shutdown = createShutdown({ timeout: args === 'spin' || args === 'native' ? 600 : 9000 });
+  const { pbkdf2 } = process.getBuiltinModule('crypto');
+  if (args === 'thread') shutdown.register(faults, { export: 'waitsOnFifo', timeout: 300 });
+  if (args === 'spin') shutdown.register(() => block());
+  if (args === 'native') shutdown.register((await import(faults)).waitsOnFifo);
+  if (args === 'crypto') {
+    shutdown.register(
+      () => new Promise((resolve) => pbkdf2('a', 'b', 2 ** 31 - 1, 64, 'sha512', resolve)),
+      { timeout: 100 },
+    );
+  }
+  if (args === 'read') {
+    execFileSync('mkfifo', ['fifo']);
+    process.getBuiltinModule('fs').readFile('fifo', () => {});
+  }
+  process.on('exit', (code) => log('exit', code));
+  return shutdown;
+}
+
+for (const kind of ['thread', 'read', 'crypto']) {
+  test(`a ${kind} that cannot be joined does not hold the exit`, async (t) => {
+    const { code, signal, lines, ms } = await shutDown(t, unjoinable, { args: kind });
+    t.is(code ?? signal, HAS_EXECVE ? CODES[kind] : 'SIGKILL');
+    t.deepEqual(lines, [`exit ${CODES[kind]}`]);
+    t.true(ms < 3000);
+  });
+}
+
+const UNSHARE = ['unshare', '-pf', '--kill-child'];
+const canUnshare = spawnSync(UNSHARE[0], [...UNSHARE.slice(1), 'true']).status === 0;
+const asPid1 = canUnshare ? test : test.skip;
+
+for (const kind of ['clean', 'thread', 'read', 'spin', 'native']) {
+  asPid1(`as PID 1 (needs unshare), the process ends on time: ${kind}`, async (t) => {
+    const app = await startService(t, unjoinable, { args: kind, prefix: UNSHARE });
+    const { pid } = app.child;
+    const start = performance.now();
+    process.kill(Number(readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8')), 'SIGTERM');
+    const { code, signal, report } = await app.done;
+    t.is(report.exitCode, CODES[kind] ?? 0);
+    const isFatal = kind === 'native' || (!HAS_EXECVE && (kind === 'thread' || kind === 'read'));
+    if (isFatal) t.regex(signal, /^SIG/);
+    else t.is(code, report.exitCode);
+    t.true(performance.now() - start < 4000);
+  });
+}
+
+test('a function that never settles keeps the exact code on every Node', async (t) => {
+  const { code } = await shutDown(
+    t,
+    ({ createShutdown, never }) => void createShutdown({ timeout: 200 }).register(never),
+  );
+  t.is(code, 124);
+});
+
+test('a file request that is merely under way costs nothing', async (t) => {
+  const result = await shutDown(t, ({ createShutdown }) => {
+    const again = () => process.getBuiltinModule('fs').stat('.', again);
+    again();
+    return createShutdown();
+  });
+  t.like(result, { code: 0 });
+});
+
+for (const ending of ['by itself', 'with process.exit']) {
+  test(`after run() has abandoned a thread, a script still ends ${ending}`, async (t) => {
+    const { code, signal, lines } = await runScript(
+      t,
+      async ({ createShutdown, faults, log, args }) => {
+        const shutdown = createShutdown({ triggers: [] });
+        shutdown.register(faults, { export: 'waitsOnFifo', timeout: 300 });
+        process.on('exit', (exitCode) => log('exit', exitCode));
+        process.exitCode = (await shutdown.run()).exitCode;
+        await shutdown.dispose();
+        if (args !== 'by itself') process.exit();
+      },
+      { args: ending },
+    );
+    t.deepEqual([code ?? signal, lines], [HAS_EXECVE ? 124 : 'SIGKILL', ['exit 124']]);
+  });
+}

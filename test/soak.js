@@ -1,0 +1,148 @@
+// npm run soak [-- --runs 1000 --seed 1 --jobs 2]
+// Shuts down real processes with seeded random plans, and checks the promise on each. For half of
+// the runs, every core is kept busy.
+import { existsSync, readFileSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs } from 'node:util';
+import { Worker } from 'node:worker_threads';
+import fc from 'fast-check';
+import { MATRIX } from './fixtures/faults.js';
+import { startApp } from './helpers/app.js';
+
+const { values } = parseArgs({
+  options: {
+    runs: { type: 'string', default: '1000' },
+    seed: { type: 'string', default: '1' },
+    jobs: { type: 'string', default: '2' },
+    only: { type: 'string' },
+  },
+});
+const TIMEOUT = 800;
+/** Past the deadline. The promise is 500 ms; only far beyond that is it a hang and not a slow machine. */
+const PROMISED = 500;
+const HANG = 3000;
+
+const good = fc.record({ takes: fc.nat(60) });
+const bad = fc.record({
+  fault: fc.constantFrom(...new Set(MATRIX.map(({ name }) => name)), 'comesBack'),
+});
+const handler = fc
+  .record({
+    act: fc.oneof({ arbitrary: good, weight: 4 }, bad),
+    where: fc.constantFrom('main', 'main', 'thread', 'thread', 'thread', 'process'),
+    phase: fc.integer({ min: 1, max: 3 }),
+    timeout: fc.option(fc.integer({ min: 100, max: 400 }), { nil: undefined, freq: 2 }),
+    late: fc.integer({ min: 150, max: 350 }),
+  })
+  .map(({ act, where, ...rest }) => ({
+    ...act,
+    ...rest,
+    where: act.fault === 'aborts' ? 'process' : where,
+  }));
+const plan = fc.record({
+  handlers: fc.array(handler, { minLength: 1, maxLength: 6 }),
+  warm: fc.constantFrom(true, true, true, false),
+  waitsForWarmth: fc.boolean(),
+  signal: fc.constantFrom('SIGTERM', 'SIGINT', 'SIGHUP'),
+  delay: fc.nat(120),
+  repeatAfter: fc.option(fc.nat(400), { nil: undefined, freq: 2 }),
+});
+
+async function program({
+  createShutdown,
+  args: { handlers, warm, waitsForWarmth, timeout, module },
+}) {
+  const shutdown = createShutdown({ timeout, warm });
+  const { default: act } = await import(module);
+  handlers.forEach((spec, name) => {
+    const options = {
+      name: `${name}`,
+      phase: spec.phase,
+      timeout: spec.timeout,
+      data: { ...spec, name },
+    };
+    if (spec.where === 'main') shutdown.register(act, options);
+    else shutdown.register(module, { ...options, isolate: spec.where });
+  });
+  return waitsForWarmth ? shutdown : undefined;
+}
+
+async function shutDownOnce(spec) {
+  const teardowns = [];
+  const module = new URL('fixtures/soak-handler.js', import.meta.url).href;
+  const app = startApp({ teardown: (step) => teardowns.unshift(step) }, program, {
+    args: { ...spec, timeout: TIMEOUT, module },
+  });
+  try {
+    await app.waitFor(/^ready$/m);
+    await sleep(spec.delay);
+    const done = app.kill(spec.signal);
+    if (spec.repeatAfter !== undefined)
+      void sleep(spec.repeatAfter).then(() => app.child.kill('SIGTERM'));
+    // What a blocked thread started would hold the pipes.
+    await app.exited.then(() => app.killGroup());
+    const result = await done;
+    const file = join(app.cwd, 'marks');
+    return {
+      ...result,
+      marks: existsSync(file) ? readFileSync(file, 'utf8').trim().split('\n') : [],
+    };
+  } finally {
+    for (const step of teardowns) step();
+  }
+}
+
+function findViolations({ handlers }, { ms, code, signal, report, rows, marks }) {
+  const isDone = (name) => marks.includes(`done ${name}`);
+  return Object.entries({
+    hang: ms > TIMEOUT + HANG,
+    'false success': code === 0 && !handlers.every((_, name) => isDone(name)),
+    'false row': handlers.some((_, name) => rows[name]?.status === 'ok' && !isDone(name)),
+    'ran twice': new Set(marks).size !== marks.length,
+    'missing row': report?.handlers.length !== handlers.length,
+    'code unlike the report': signal ? signal !== 'SIGKILL' : code !== report?.exitCode,
+  }).flatMap(([name, isViolated]) => (isViolated ? [name] : []));
+}
+
+const plans = fc.sample(plan, {
+  seed: Number(values.seed),
+  numRuns: Number(values.runs),
+  unbiased: true,
+});
+let violations = 0;
+for (const load of ['idle', 'busy']) {
+  const queue = [...plans.entries()].filter(
+    ([index]) =>
+      index % 2 === Number(load === 'busy') && (values.only ?? `${index}`) === `${index}`,
+  );
+  const spinners = Array.from(
+    { length: load === 'busy' ? availableParallelism() : 0 },
+    () => new Worker('for (;;);', { eval: true }),
+  );
+  const tally = { runs: queue.length, exits: {}, overPromise: 0, worstOverrun: 0 };
+  const work = async () => {
+    for (let next; (next = queue.shift());) {
+      const [index, spec] = next;
+      const result = await shutDownOnce(spec);
+      const exit = result.code ?? result.signal;
+      tally.exits[exit] = (tally.exits[exit] ?? 0) + 1;
+      tally.overPromise += Number(result.ms > TIMEOUT + PROMISED);
+      tally.worstOverrun = Math.max(tally.worstOverrun, Math.round(result.ms - TIMEOUT));
+      const found = findViolations(spec, result);
+      violations += found.length;
+      if (found.length > 0 || values.only || result.ms > TIMEOUT + PROMISED) {
+        console.log(
+          `run ${index} (repeat with --only ${index}): ${found.join(', ') || 'no violation'}, exit ${exit}, ${Math.round(result.ms)} ms`,
+        );
+        console.log(`${JSON.stringify(spec)}\n${result.stderr}`);
+      }
+    }
+  };
+  await Promise.all(Array.from({ length: Number(values.jobs) }, work));
+  await Promise.all(spinners.map((spinner) => spinner.terminate()));
+  console.log(`${load}: ${JSON.stringify(tally)}`);
+}
+console.log(`seed ${values.seed}, Node ${process.versions.node}: ${violations} violations`);
+process.exitCode = violations === 0 ? 0 : 1;
