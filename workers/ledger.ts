@@ -15,6 +15,7 @@ export interface Account {
   /** When its first attempt began. */
   beganAt?: number;
   attempt?: EntryOf<'attempt'>;
+  yield?: EntryOf<'yield'>;
   witness?: EntryOf<'witness'>;
   /** What its thread made of the latest attempt, which the main thread may not have seen. */
   result?: Result;
@@ -42,12 +43,15 @@ export class Ledger {
     const deadline = ending?.deadline ?? Infinity;
     if (deadline !== Infinity)
       return finished || !phase ? deadline : Math.min(phase.endsAt, deadline);
-    // With no deadline, the time is up once it is up for every handler that is running.
-    let latest: number | undefined;
-    for (const { attempt, result, row } of this.accounts.values()) {
-      if (attempt && !result && !row) latest = Math.max(latest ?? 0, attempt.deadline);
-    }
-    return latest ?? Infinity;
+    // With no deadline, the time is up once it is up for every handler that may be at work. A
+    // function that has not given the thread back is the only one on it that can be.
+    const open = [...this.accounts.values()].filter(
+      ({ attempt, result, row }) => attempt && !result && !row,
+    );
+    const holder = open.find((account) => account.step.where === 'main' && !account.yield);
+    const atWork = open.filter((account) => !holder || account === holder || account.step.module);
+    if (atWork.length === 0) return Infinity;
+    return atWork.reduce((latest, { attempt }) => Math.max(latest, attempt?.deadline ?? 0), 0);
   }
 
   read(): void {
@@ -67,7 +71,7 @@ export class Ledger {
       if (!account) return;
       if (entry.type === 'attempt') {
         account.beganAt ??= entry.at;
-        account.witness = account.result = undefined;
+        account.yield = account.witness = account.result = undefined;
       }
       Object.assign(account, { [entry.type]: entry.type === 'row' ? entry.row : entry });
     } else {

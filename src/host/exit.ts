@@ -56,8 +56,7 @@ export function leave({ code, risk, deadline, signal, exitListeners }: Exit): ne
   }
   if (risk !== Risk.none) {
     replaceProcess(finalCode);
-    if (process.pid !== 1) startExecutioner(deadline);
-    else if (risk === Risk.seen) process.abort();
+    arrangeDeath(risk, deadline);
   }
   process.exit(finalCode);
 }
@@ -92,6 +91,18 @@ function replaceProcess(code: number): void {
     execve?.(process.execPath, [process.execPath, '-e', `process.exit(${code})`], getBareEnv());
   } catch {
     // Refused by the platform or the permission model.
+  }
+}
+
+/** Without `execve`, a signal is the only way past a thread that cannot be joined. */
+function arrangeDeath(risk: Risk, deadline: number): void {
+  if (process.pid === 1) {
+    // No SIGKILL from inside its own namespace reaches PID 1.
+    if (risk === Risk.seen) process.abort();
+  } else if (risk === Risk.seen && clock.now() > deadline + LAST_CALL) {
+    process.kill(process.pid, 'SIGKILL');
+  } else {
+    startExecutioner(deadline);
   }
 }
 

@@ -31,6 +31,7 @@ export type Entry =
   | { type: 'ending'; deadline: number; ownCode: number }
   | { type: 'phase'; endsAt: number }
   | { type: 'attempt'; id: number; attempt: number; deadline: number; at: number }
+  | { type: 'yield'; id: number }
   | { type: 'witness'; id: number; threadId: number; port: MessagePort }
   | { type: 'row'; id: number; row: HandlerReport }
   | { type: 'finished' }

@@ -202,6 +202,7 @@ export class Lifecycle implements Peer {
   #createRun(cause: Cause): Run {
     const { reason, trigger } = cause;
     const { watchdog } = this.#departure;
+    const { policy } = this.#settings;
     const handlers = this.plan.list();
     const startedAt = clock.now();
     guardOutput();
@@ -216,13 +217,15 @@ export class Lifecycle implements Peer {
         watchdog?.record({ type: 'attempt', id: step.id, attempt, deadline, at: clock.now() });
         events.attemptStart?.(step, call);
       },
+      attemptYield: ({ id }) => {
+        if (policy.timeout === Infinity) watchdog?.record({ type: 'yield', id });
+      },
       handlerEnd: (step, row) => {
         watchdog?.record({ type: 'row', id: step.id, row });
         this.#executors.forget(step);
         events.handlerEnd?.(step, row);
       },
     };
-    const { policy } = this.#settings;
     const world = { clock, executor: this.#executors, observer, reason, trigger, startedAt };
     this.cause = cause;
     return (this.#run = new Run(handlers, { ...world, policy: { ...policy } }));

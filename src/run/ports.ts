@@ -48,6 +48,8 @@ export interface Executor {
 export interface Observer {
   phaseStart?(endsAt: number): void;
   attemptStart?(step: Step, call: Call): void;
+  /** The attempt has been started or queued, and has given the thread back without ending. */
+  attemptYield?(step: Step): void;
   attemptEnd?(step: Step, result: Result): void;
   /** The handler's one final row, whether it ran or not. */
   handlerEnd?(step: Step, row: HandlerReport): void;

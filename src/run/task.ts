@@ -70,8 +70,10 @@ export class Task {
       },
     });
     // The handler itself may have ended the attempt, or the whole run, before we got here.
-    if (this.state === 'done') cancel();
-    else if (isPending) this.#cancel = cancel;
+    if (this.state === 'done') return cancel();
+    if (!isPending) return;
+    this.#cancel = cancel;
+    observer.attemptYield?.(this.handler.step);
   }
 
   #judge(result: Result, time: PhaseTime): void {

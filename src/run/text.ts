@@ -63,7 +63,7 @@ export function escapeText(text: string): string {
 }
 
 function formatDetail({ attempts, error, stuckAt }: HandlerReport): string {
-  const frame = stuckAt?.split('\n').find((line) => /:\d+/.test(line));
+  const frame = stuckAt?.split('\n')[0];
   const detail = frame ? `stuck ${shortenFrame(frame)}` : error ? formatError(error) : '';
   return attempts > 1 ? `(${attempts} attempts) ${detail}` : detail;
 }

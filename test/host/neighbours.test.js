@@ -135,3 +135,13 @@ test('a pause at a breakpoint is no stall', async (t) => {
   await app.waitFor('resumed');
   t.like(await app.kill(), { code: 0, report: { reason: { type: 'signal' } } });
 });
+
+test('lastrites/adeiu exits with a debugger attached too', async (t) => {
+  const app = await startService(
+    t,
+    async () => void (await import('lastrites/adeiu')).default(() => {}),
+    { flags },
+  );
+  await attachDebugger(t, app);
+  t.like(await app.kill(), { code: 0 });
+});

@@ -1,0 +1,212 @@
+// The API of @map-colonies/cleanup-registry. docs/migrating.md lists the differences.
+import { EventEmitter } from 'node:events';
+import { clock } from '../clock.js';
+import { Executors } from '../executors/executors.js';
+import { isInsideHost } from '../executors/protocol.js';
+import { write } from '../host/output.js';
+import { aDelay, aTimeout, checkValue } from '../plan/check.js';
+import { createHandler } from '../plan/handler.js';
+import { identifyHandler } from '../plan/module-path.js';
+import { Plan } from '../plan/plan.js';
+import type { Handler, Step } from '../plan/types.js';
+import { Run } from '../run/coordinator.js';
+import { reviveError } from '../run/error-info.js';
+import type { Result } from '../run/ports.js';
+import { ranOutOfTime } from '../run/report.js';
+
+export type AsyncFunc<T = unknown> = () => Promise<T>;
+export type ItemId = string | symbol;
+export type FinishStatus = 'success' | 'timeout' | 'preFailed' | 'postFailed';
+
+/** A function, or a module that runs on a worker thread. */
+type Target = AsyncFunc | URL | string;
+
+export interface RegistryOptions {
+  preCleanupHook?: Target;
+  postCleanupHook?: Target;
+  /** In ms, for the hooks and all items. Default 10000. */
+  overallTimeout?: number;
+}
+export interface TriggerOptions {
+  ignorePreError?: boolean;
+  ignorePostError?: boolean;
+}
+export interface CleanupItem {
+  func: AsyncFunc;
+  id: ItemId;
+  /** In ms, per attempt. Default 1000. */
+  timeout: number;
+  /** In ms, between a failure and the next attempt. Default 500. */
+  timeoutAfterFailure: number;
+}
+export type RegisterOptions = Partial<Omit<CleanupItem, 'func'>> & { func: Target };
+export type RemoveItem = { func: Target; id?: ItemId } | { func?: Target; id: ItemId };
+
+interface RegistryEvents {
+  started: [];
+  itemCompleted: [id: ItemId];
+  itemFailed: [id: ItemId, error: unknown, message?: string];
+  finished: [status: FinishStatus];
+}
+
+export class TimeoutError extends Error {
+  override name = 'TimeoutError';
+}
+export class RegisterError extends Error {
+  override name = 'RegisterError';
+}
+export class AlreadyTriggeredError extends Error {
+  override name = 'AlreadyTriggeredError';
+}
+
+const Phase = { pre: 1, items: 2, post: 3 };
+
+/** All that `clear()` replaces. A run in progress keeps its own. */
+interface Round {
+  plan: Plan;
+  executors: Executors;
+  items: Map<Step, { id: ItemId; target: unknown; handler: Handler }>;
+  isTriggered: boolean;
+}
+
+/** It never listens for signals, prints or exits. */
+export class CleanupRegistry extends EventEmitter<RegistryEvents> {
+  readonly #timeout: number;
+  readonly #hooks: Handler[];
+  #round: Round;
+
+  constructor(options?: RegistryOptions) {
+    super();
+    this.#timeout = options?.overallTimeout ?? 10_000;
+    checkValue('overallTimeout', this.#timeout, aTimeout);
+    const hook = (target: Target | undefined, phase: number): Handler[] =>
+      target ? [createHandler(target, { phase }, 'none')] : [];
+    this.#hooks = [
+      ...hook(options?.preCleanupHook, Phase.pre),
+      ...hook(options?.postCleanupHook, Phase.post),
+    ];
+    this.#round = this.#createRound();
+  }
+
+  get hasAlreadyTriggered(): boolean {
+    return this.#round.isTriggered;
+  }
+
+  register({
+    func,
+    id = crypto.randomUUID(),
+    timeout,
+    timeoutAfterFailure,
+  }: RegisterOptions): ItemId {
+    const { plan, executors, items } = this.#getArmedRound();
+    for (const [name, value] of Object.entries({ timeout, timeoutAfterFailure })) {
+      if (value === undefined) continue;
+      if (value > this.#timeout) {
+        throw new RegisterError(
+          `\`${name}\` is ${value}. Pass at most the \`overallTimeout\`, ${this.#timeout}.`,
+        );
+      }
+      if (value !== Infinity) checkValue(name, value, aDelay);
+    }
+    const target = identifyHandler(func);
+    const options = {
+      phase: Phase.items,
+      timeout: Math.max(timeout ?? 1000, 1),
+      retries: Infinity,
+      retryDelay: timeoutAfterFailure ?? 500,
+    };
+    const handler = createHandler(target, options, 'none');
+    plan.add(handler, false);
+    executors.expect(handler.step);
+    items.set(handler.step, { id, target, handler });
+    return id;
+  }
+
+  /** Drops every match. Where both `func` and `id` are given, both must match. */
+  remove({ func, id }: RemoveItem): void {
+    const { plan, executors, items } = this.#getArmedRound();
+    if (func === undefined && id === undefined) return;
+    const target = func && identifyHandler(func);
+    for (const [step, item] of items) {
+      if ((target ?? item.target) !== item.target || (id ?? item.id) !== item.id) continue;
+      plan.remove(item.handler);
+      executors.forget(step);
+      items.delete(step);
+    }
+  }
+
+  async trigger({
+    ignorePreError = true,
+    ignorePostError = true,
+  }: TriggerOptions = {}): Promise<void> {
+    const round = this.#getArmedRound();
+    round.isTriggered = true;
+    this.emit('started');
+    let failure: { status: FinishStatus; error: unknown } | undefined;
+    const attemptEnd = (step: Step, result: Result): void => {
+      const item = round.items.get(step);
+      if (item) return this.#tell(item.id, result);
+      const isPre = step.phase === Phase.pre;
+      if (result.status === 'ok' || result.status === 'timeout') return;
+      if (isPre ? ignorePreError : ignorePostError) return;
+      failure = { status: isPre ? 'preFailed' : 'postFailed', error: toError(result) };
+    };
+    const { rows } = await new Run([...this.#hooks, ...round.plan.list()], {
+      clock,
+      executor: round.executors,
+      observer: { attemptEnd },
+      // An item fails only by running out of time, so 'stop' concerns the pre hook alone.
+      policy: {
+        timeout: this.#timeout,
+        onError: ignorePreError ? 'continue' : 'stop',
+        reserve: false,
+        order: 'together',
+      },
+      retryDelay: (step, result) => (toError(result) instanceof TimeoutError ? 0 : step.retryDelay),
+      reason: { type: 'manual' },
+      startedAt: clock.now(),
+    }).start();
+    void round.executors.stop();
+    this.emit('finished', failure?.status ?? (rows.some(ranOutOfTime) ? 'timeout' : 'success'));
+    if (failure) throw failure.error;
+  }
+
+  /** Empties the registry, and lets it be triggered again. */
+  clear(): void {
+    if (!this.#round.isTriggered) void this.#round.executors.stop();
+    this.#round = this.#createRound();
+  }
+
+  #createRound(): Round {
+    const executors = new Executors({
+      env: process.env,
+      execArgv: process.execArgv,
+      timeout: this.#timeout,
+      write,
+    });
+    for (const { step } of this.#hooks) executors.expect(step);
+    if (!isInsideHost()) executors.warm();
+    return { plan: new Plan(), executors, items: new Map(), isTriggered: false };
+  }
+
+  #getArmedRound(): Round {
+    if (!this.#round.isTriggered) return this.#round;
+    throw new AlreadyTriggeredError(
+      'The registry has been triggered. Call clear() to use it again.',
+    );
+  }
+
+  #tell(id: ItemId, result: Result): void {
+    try {
+      if (result.status === 'ok') this.emit('itemCompleted', id);
+      else this.emit('itemFailed', id, toError(result));
+    } catch {
+      // As in the original, a listener that throws holds up no other item.
+    }
+  }
+}
+
+function toError({ status, thrown, error }: Result): unknown {
+  if (status === 'timeout') return new TimeoutError(`The item ${error?.message}.`);
+  return thrown === undefined && error ? reviveError(error) : thrown;
+}
