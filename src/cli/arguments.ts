@@ -1,0 +1,118 @@
+import { accessSync, constants } from 'node:fs';
+import { dirname } from 'node:path';
+import { parseArgs } from 'node:util';
+import { showValue } from '../plan/errors.js';
+import { checkCatchable, checkSignal } from '../plan/triggers.js';
+import type { MeasureOptions } from './measure.js';
+
+export interface BenchOptions extends MeasureOptions {
+  runs: number;
+  warmup: number;
+  json: boolean;
+  budget?: number;
+  svg?: string;
+}
+
+export const HELP = `Usage: lastrites bench [options] -- node app.js
+
+Starts a program again and again, waits until it is ready, signals it, and times
+signal to exit. A program that uses lastrites also gets a timeline of its handlers.
+
+  --runs <n>            measured runs (10)
+  --warmup <n>          runs before those, not counted (1)
+  --signal <name>       the signal to send (SIGTERM)
+  --ready <text>        ready once its stdout or stderr holds this text
+  --port <n>            ready once this port on loopback takes connections
+                        (with neither: ready at its first output)
+  --ready-timeout <ms>  how long it may take to get ready (10000)
+  --settle <ms>         pause between ready and the signal (100)
+  --kill-after <ms>     how long it may take to exit (10000)
+  --budget <ms>         exit 1 if p95 is over this
+  --json                print the result as JSON
+  --svg <file>          save the timeline as a picture
+  -h, --help            show this text
+  -v, --version         show the version
+
+Exit code: 0, 1 if over the budget, 2 if nothing could be measured.`;
+
+const text = { type: 'string' } as const;
+const OPTIONS = {
+  runs: text,
+  warmup: text,
+  signal: text,
+  ready: text,
+  port: text,
+  'ready-timeout': text,
+  settle: text,
+  'kill-after': text,
+  budget: text,
+  svg: text,
+  json: { type: 'boolean' },
+  help: { type: 'boolean', short: 'h' },
+  version: { type: 'boolean', short: 'v' },
+} as const;
+
+export function parseCommandLine(argv: string[]): BenchOptions | 'help' | 'version' {
+  const split = argv.includes('--') ? argv.indexOf('--') : argv.length;
+  const { values, positionals } = parseOptions(argv.slice(0, split));
+  if (values.help) return 'help';
+  if (values.version) return 'version';
+  const command = argv.slice(split + 1);
+  if (positionals.join(' ') !== 'bench' || !command[0]) {
+    throw new Error(
+      'Name the program after "--": lastrites bench [options] -- node app.js. See --help.',
+    );
+  }
+
+  const readNumber = (
+    name: keyof typeof values,
+    least: number,
+    most = 2 ** 31 - 1,
+  ): number | undefined => {
+    const given = values[name];
+    if (given === undefined) return undefined;
+    const pattern = name === 'budget' ? /^\d+(\.\d+)?$/ : /^\d+$/;
+    if (pattern.test(String(given)) && Number(given) >= least && Number(given) <= most)
+      return Number(given);
+    const kind = name === 'budget' ? 'number' : 'whole number';
+    throw new Error(`--${name} is ${showValue(given)}. Pass a ${kind} from ${least} to ${most}.`);
+  };
+  const { signal = 'SIGTERM', ready, svg, json = false } = values;
+  checkCatchable(signal, '--signal');
+  checkSignal(signal, '--signal');
+  if (ready !== undefined && values.port !== undefined)
+    throw new Error('Pass --ready or --port, not both.');
+  if (svg !== undefined) checkWritable(svg);
+  return {
+    command,
+    signal: signal as NodeJS.Signals,
+    ready: readNumber('port', 1, 65_535) ?? ready ?? '',
+    runs: readNumber('runs', 1) ?? 10,
+    warmup: readNumber('warmup', 0) ?? 1,
+    readyTimeout: readNumber('ready-timeout', 1) ?? 10_000,
+    settle: readNumber('settle', 0) ?? 100,
+    killAfter: readNumber('kill-after', 1) ?? 10_000,
+    budget: readNumber('budget', 0),
+    json,
+    svg,
+  };
+}
+
+function parseOptions(
+  args: string[],
+): ReturnType<typeof parseArgs<{ options: typeof OPTIONS; allowPositionals: true }>> {
+  try {
+    return parseArgs({ args, options: OPTIONS, allowPositionals: true });
+  } catch (error) {
+    // The rest of Node's message advises a use of "--" that is wrong here.
+    throw new Error(`${(error as Error).message.split(/\.\s/)[0]}. See --help.`, { cause: error });
+  }
+}
+
+function checkWritable(file: string): void {
+  try {
+    accessSync(dirname(file), constants.W_OK);
+  } catch (cause) {
+    throw new Error(`--svg is ${showValue(file)}. Name a file in a writable directory.`, { cause });
+  }
+}

@@ -1,0 +1,108 @@
+import type { HandlerReport, HandlerStatus } from '../run/report.js';
+import type { Sample } from './measure.js';
+
+/** What `--json` prints. All times are in ms. */
+export interface Summary {
+  version: 1;
+  runs: number;
+  latency: { min: number; p50: number; p95: number; max: number };
+  /** How often each exit code, or fatal signal, was seen. */
+  exits: Record<string, number>;
+  handlers: HandlerSummary[];
+}
+
+/** `start` and `duration` are medians over the runs in which it ran. */
+export interface HandlerSummary extends Pick<
+  HandlerReport,
+  'name' | 'phase' | 'where' | 'start' | 'duration'
+> {
+  statuses: Partial<Record<HandlerStatus, number>>;
+  /** It is the last of its phase to end, so the total waits for it. */
+  critical: boolean;
+}
+
+export function summarize(samples: readonly Sample[]): Summary {
+  const latencies = samples.map(({ latency }) => latency);
+  const at = (share: number): number => round(percentile(latencies, share));
+  return {
+    version: 1,
+    runs: samples.length,
+    latency: { min: at(0), p50: at(0.5), p95: at(0.95), max: at(1) },
+    exits: count(samples.map(({ exit }) => exit)),
+    handlers: summarizeHandlers(samples.flatMap(({ report }) => report?.handlers ?? [])),
+  };
+}
+
+/** By nearest rank, so the result is always a value that was measured. */
+export function percentile(values: readonly number[], share: number): number {
+  return values.toSorted((a, b) => a - b)[Math.max(0, Math.ceil(share * values.length) - 1)] ?? 0;
+}
+
+/** The handlers to draw: all that decide the total, then the slowest, in running order. */
+export function pickHandlers({ handlers }: Summary, most: number): HandlerSummary[] {
+  const weightiest = handlers.toSorted(
+    (a, b) => +b.critical - +a.critical || b.duration - a.duration,
+  );
+  const picked = new Set(weightiest.slice(0, most));
+  return handlers.filter((handler) => picked.has(handler));
+}
+
+/** The time that the timeline spans. */
+export function getSpan({ latency, handlers }: Summary): number {
+  return handlers.reduce((span, handler) => Math.max(span, getEnd(handler)), latency.p50);
+}
+
+/** Such as `timeout ×3`; empty if all went well. */
+export function describeTrouble({ statuses }: HandlerSummary): string {
+  const { ok: _fine, ...others } = statuses;
+  return Object.entries(others)
+    .map(([status, times]) => `${status} ×${times}`)
+    .join(', ');
+}
+
+function summarizeHandlers(rows: readonly HandlerReport[]): HandlerSummary[] {
+  const byName = new Map<string, [HandlerReport, ...HandlerReport[]]>();
+  for (const row of rows) {
+    if (!byName.get(row.name)?.push(row)) byName.set(row.name, [row]);
+  }
+  const lastOfPhase = new Map<number, HandlerSummary>();
+  const handlers = [...byName.values()].map((group) => {
+    const [{ name, phase, where }] = group;
+    const ran = group.filter(({ attempts }) => attempts > 0);
+    const median = (key: 'start' | 'duration'): number =>
+      percentile(
+        ran.map((row) => row[key]),
+        0.5,
+      );
+    const statuses = count(group.map(({ status }) => status));
+    const handler = {
+      name,
+      phase,
+      where,
+      start: median('start'),
+      duration: median('duration'),
+      statuses,
+      critical: false,
+    };
+    const last = lastOfPhase.get(phase);
+    if (ran.length > 0 && (!last || getEnd(handler) > getEnd(last)))
+      lastOfPhase.set(phase, handler);
+    return handler;
+  });
+  for (const handler of lastOfPhase.values()) handler.critical = true;
+  return handlers.toSorted((a, b) => a.phase - b.phase);
+}
+
+function getEnd({ start, duration }: HandlerSummary): number {
+  return start + duration;
+}
+
+function count(keys: readonly string[]): Record<string, number> {
+  const counts: Record<string, number> = {};
+  for (const key of keys) counts[key] = (counts[key] ?? 0) + 1;
+  return counts;
+}
+
+function round(ms: number): number {
+  return Math.round(ms * 100) / 100;
+}

@@ -1,0 +1,162 @@
+import test from 'ava';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { createProject, findFreePort, ROOT, runScript, writeProgram } from '../helpers/app.js';
+import { eventually, isAlive, startChild } from '../helpers/child.js';
+
+const CLI = join(ROOT, 'dist/src/cli/main.js');
+const APP = writeProgram(({ createShutdown, sleep }) => {
+  const shutdown = createShutdown();
+  shutdown.register(() => sleep(10), { name: 'quick' });
+  shutdown.register(() => sleep(80), { name: '<slow> & "odd"' });
+  shutdown.register(() => JSON.parse('{'), { name: 'broken', phase: 2 });
+  return shutdown;
+});
+/** Leaves a subprocess, notes both ids, and ignores SIGTERM. */
+const STUBBORN = `import { spawn } from 'node:child_process';
+  import { writeFileSync } from 'node:fs';
+  process.on('SIGTERM', () => {});
+  writeFileSync('pids', [process.pid, spawn('sleep', ['20']).pid].join());
+  console.log('up');`;
+
+function start(t, args, source = APP, prefix = []) {
+  const cwd = createProject(t, { 'app.js': source });
+  return startChild(t, [...prefix, process.execPath, CLI, ...args], { cwd });
+}
+const bench = (t, options, source) =>
+  start(t, ['bench', ...options, '--', process.execPath, 'app.js'], source);
+const QUICK = ['--runs', '2', '--warmup', '0'];
+
+async function nothingIsLeft({ cwd }) {
+  const pids = readFileSync(join(cwd, 'pids'), 'utf8').split(',');
+  return pids.length === 2 && eventually(() => !pids.some(isAlive));
+}
+
+test('--json has the latencies, the exits and the handlers', async (t) => {
+  const { stdout, code } = await bench(t, [
+    '--runs',
+    '3',
+    '--ready',
+    'ready',
+    '--json',
+    '--budget',
+    '9000',
+  ]).done;
+  const summary = JSON.parse(stdout);
+  t.deepEqual(Object.keys(summary), ['version', 'runs', 'latency', 'exits', 'handlers']);
+  t.like(summary, { version: 1, runs: 3, exits: { 1: 3 } });
+  const { min, p50, p95, max } = summary.latency;
+  t.true(min >= 79 && min <= p50 && p50 <= p95 && p95 <= max);
+  t.deepEqual(
+    summary.handlers.map(({ critical, statuses }) => [critical, statuses]),
+    [
+      [false, { ok: 3 }],
+      [true, { ok: 3 }],
+      [true, { failed: 3 }],
+    ],
+  );
+  t.is(code, 0);
+});
+
+test('the text has a timeline, the picture escapes names, and the budget decides the code', async (t) => {
+  const { stdout, stderr, code, cwd } = await bench(t, [
+    ...QUICK,
+    '--svg',
+    'out.svg',
+    '--budget',
+    '20',
+  ]).done;
+  t.regex(stdout, /min .* p50 .* p95 .* max .*\n {2}exits: 1 ×2\n\n {2}phase 1 +quick +\| *░/);
+  t.regex(stdout, /decided by <slow> & "odd" \(/);
+  t.regex(readFileSync(join(cwd, 'out.svg'), 'utf8'), />&#60;slow&#62; &#38; &#34;odd&#34;</);
+  t.regex(stderr, /^lastrites: p95 is .* over the budget of 20 ms\n$/);
+  t.is(code, 1);
+});
+
+test('any program will do, with --port and --signal', async (t) => {
+  const port = await findFreePort();
+  const source = `(await import('node:net')).createServer().listen(${port}, '127.0.0.1')`;
+  const { stdout } = await bench(
+    t,
+    [...QUICK, '--port', `${port}`, '--signal', 'SIGHUP', '--json'],
+    source,
+  ).done;
+  t.like(JSON.parse(stdout), { exits: { SIGHUP: 2 }, handlers: [] });
+});
+
+test('progress shows on a terminal', async (t) => {
+  const cwd = createProject(t, { 'app.js': APP });
+  const env = { NODE: process.execPath, CLI };
+  const command = [
+    'script',
+    '-qec',
+    '"$NODE" "$CLI" bench --runs 1 -- "$NODE" app.js',
+    '/dev/null',
+  ];
+  t.regex((await startChild(t, command, { cwd, env }).done).stdout, /warm-up 1 of 1.*run 1 of 1/s);
+});
+
+for (const [title, options, message] of [
+  ['ignores the signal', ['--kill-after', '200'], /still running 200 ms after SIGTERM/],
+  [
+    'never gets ready',
+    ['--ready', 'nope', '--ready-timeout', '1500'],
+    /not ready after 1500 ms: it did not print "nope".*\n {2}\| up/,
+  ],
+]) {
+  test(`a program that ${title} gets a message, and nothing is left`, async (t) => {
+    const result = await bench(t, options, STUBBORN).done;
+    t.regex(result.stderr, message);
+    t.is(result.code, 2);
+    t.true(await nothingIsLeft(result));
+  });
+}
+
+test('Ctrl+C leaves nothing behind', async (t) => {
+  const cli = bench(t, ['--ready', 'nope'], STUBBORN);
+  await eventually(() =>
+    Promise.resolve()
+      .then(() => readFileSync(join(cli.cwd, 'pids')).length)
+      .catch(() => 0),
+  );
+  cli.killGroup('SIGINT');
+  t.is((await cli.done).code, 130);
+  t.true(await nothingIsLeft(cli));
+});
+
+for (const [args, message] of [
+  [['bench', '--', 'no-such-program'], /"no-such-program" was not found/],
+  [
+    ['bench', '--ready', 'up!', '--', 'node', 'gone.js'],
+    /exited \(1\) before it was ready[^]*Cannot find module/,
+  ],
+  [['bench', '--settle', '3000', '--', 'node', '-p', '1'], /exited \(0\) before it was signalled/],
+  [['bench', 'node', 'app.js'], /after "--"/],
+  [['bench', '--runs', 'many', '--', 'node'], /--runs is "many"/],
+  [['bench', '--signal', 'sigterm', '--', 'node'], /Did you mean "SIGTERM"/],
+  [['bench', '--svg', 'no/folder.svg', '--', 'node'], /writable directory/],
+  [['bench', '--rnus', '3', '--', 'node'], /Unknown option '--rnus'\. See --help/],
+]) {
+  test(`lastrites ${args.join(' ')} says what is wrong`, async (t) => {
+    const { stderr, code } = await start(t, args).done;
+    t.regex(stderr, message);
+    t.is(code, 2);
+  });
+}
+
+test('--help and --version work', async (t) => {
+  const { version } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+  t.like(await start(t, ['--version']).done, { code: 0, stdout: `${version}\n` });
+  t.regex((await start(t, ['bench', '--help']).done).stdout, /^Usage: lastrites bench/);
+});
+
+test('importing the library loads none of the command', async (t) => {
+  const { lines } = await runScript(t, ({ log }) => {
+    const session = new (process.getBuiltinModule('inspector').Session)();
+    session.connect();
+    session.on('Debugger.scriptParsed', ({ params }) => log(params.url));
+    session.post('Debugger.enable');
+  });
+  t.true(lines.some((url) => url.endsWith('/dist/src/index.js')));
+  t.false(lines.some((url) => url.includes('/dist/src/cli/')));
+});
