@@ -1,9 +1,12 @@
-import { url } from '../src/builtins.js';
+import { url, workerThreads } from '../src/builtins.js';
 import { isRecord } from '../src/plan/check.js';
 import { createError, showValue } from '../src/plan/errors.js';
 import type { Handler, ModuleRef } from '../src/plan/types.js';
+import { describeError } from '../src/run/error-info.js';
 
 type Exported = NonNullable<Handler['fn']>;
+
+const TYPESCRIPT = /\.([cm]?ts|tsx)($|\?)/;
 
 const loaded = new Map<string, Exported>();
 let hasTsx = false;
@@ -13,11 +16,29 @@ export async function loadExport(module: ModuleRef): Promise<Exported> {
   const key = `${module.url} ${module.export}`;
   let fn = loaded.get(key);
   if (!fn) {
-    prepareTypeScript(module.url);
-    fn = pickExport((await import(module.url)) as Record<string, unknown>, module.export);
+    await prepareTypeScript(module.url);
+    const namespace: unknown = await import(module.url).catch((error) =>
+      explain(error, module.url),
+    );
+    fn = pickExport(namespace as Record<string, unknown>, module.export);
     loaded.set(key, fn);
   }
   return fn;
+}
+
+/** Adds the remedy where it is Node's own handling of TypeScript that fell short. */
+function explain(error: unknown, href: string): never {
+  const { code, message } = describeError(error);
+  const isStripping = /^ERR_(UNSUPPORTED_.*TYPE|MODULE_NOT_FOUND|UNKNOWN_FILE_EXT)/.test(
+    String(code),
+  );
+  if (hasTsx || !isStripping || !TYPESCRIPT.test(href)) throw error;
+  throw createError(
+    'ERR_LASTRITES_NO_TYPESCRIPT',
+    `${message}. For TypeScript that Node cannot load itself, install tsx and start with ` +
+      '`node --import tsx`, or register the compiled .js file.',
+    { cause: error },
+  );
 }
 
 function pickExport(namespace: Record<string, unknown>, name: string): Exported {
@@ -37,14 +58,13 @@ function pickExport(namespace: Record<string, unknown>, name: string): Exported 
 }
 
 /** `--import tsx` does not reach `import()` on a worker thread, so the loader is registered here. */
-function prepareTypeScript(href: string): void {
+async function prepareTypeScript(href: string): Promise<void> {
   if (hasTsx) return;
   const words = [...process.execArgv, ...(process.env.NODE_OPTIONS?.split(' ') ?? [])];
   const flag = words.findLast((word) => /(^|[=/\\])tsx($|[/\\](dist|esm|cjs))/.test(word));
-  const { pathname } = new URL(href);
-  const canStrip = Reflect.get(process.features, 'typescript') && !pathname.endsWith('x');
-  const needsLoader = /\.([cm]?ts|tsx)$/.test(pathname) && !canStrip;
-  if (!flag && !needsLoader) return;
+  if (flag && workerThreads.isMainThread) return;
+  const canStrip = Reflect.get(process.features, 'typescript') && !href.endsWith('.tsx');
+  if (!flag && (canStrip || !TYPESCRIPT.test(href))) return;
 
   // The `tsx` command names its own copy, which may be a global one.
   const origins = [/file:.*/.exec(flag ?? '')?.[0], href, import.meta.url, url.pathToFileURL('x')];
@@ -53,17 +73,13 @@ function prepareTypeScript(href: string): void {
       origin ? process.getBuiltinModule('node:module').createRequire(origin) : [],
     )
     .find(canFindTsx);
-  if (!require) {
-    if (!needsLoader || words.some((word) => /^--(import|(experimental-)?loader)/.test(word)))
-      return;
-    throw createError(
-      'ERR_LASTRITES_NO_TYPESCRIPT',
-      'This Node.js cannot load TypeScript. Install tsx, or register the compiled .js file.',
-    );
-  }
+  if (!require) return;
   hasTsx = true;
-  for (const api of ['tsx/esm/api', 'tsx/cjs/api'])
-    (require(api) as { register(): void }).register();
+  for (const api of ['tsx/esm/api', 'tsx/cjs/api']) {
+    // Resolving finds the CommonJS build, in which tsx 4 cannot locate its own hooks.
+    const file = url.pathToFileURL(require.resolve(api).replace(/\.cjs$/, '.mjs'));
+    ((await import(file.href)) as { register(): void }).register();
+  }
 }
 
 function canFindTsx(require: NodeJS.Require): boolean {

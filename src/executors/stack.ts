@@ -116,9 +116,14 @@ function tidyStack(stack: unknown): string | undefined {
     .split('\n')
     .map((line) => line.trim().replace(/file:\/\/[^\s?]+?(\?\S*?)?(?=:\d+:\d+)/, toPath))
     .filter((line) => line.startsWith('at ') && !foreign.some((part) => line.includes(part)));
-  if (!frames.some((frame) => /:\d+:\d+/.test(frame))) return undefined;
+  // A built-in such as `RegExp.test` has a frame, but no place to go and look at.
+  const first = frames.findIndex((frame) => /:\d+:\d+/.test(frame));
+  if (first < 0) return undefined;
   const base = process.cwd() + path.sep;
-  return frames.map((frame) => frame.replace(`(${base}`, '(').replace(` ${base}`, ' ')).join('\n');
+  return frames
+    .slice(first)
+    .map((frame) => frame.replace(`(${base}`, '(').replace(` ${base}`, ' '))
+    .join('\n');
 }
 
 function toPath(href: string): string {
