@@ -7,8 +7,7 @@ export type WorkerName = 'watchdog' | 'thread-host' | 'process-host' | 'process-
 export function findWorker(name: WorkerName): string {
   // In a CommonJS bundle `import.meta` is empty.
   const here = import.meta.url as string | undefined;
-  const file =
-    here?.endsWith('/files.js') && url.fileURLToPath(new URL(`../workers/${name}.js`, here));
+  const file = here && url.fileURLToPath(new URL(`lastrites-${name}.js`, here));
   if (file && fs.existsSync(file)) return file;
   throw createError(
     'ERR_LASTRITES_BUNDLED',

@@ -5,6 +5,7 @@ import { listenToLaunchers } from './host/launchers.js';
 import { Lifecycle } from './host/lifecycle.js';
 import { chooseTriggers } from './host/listeners.js';
 import { warn } from './host/output.js';
+import { scheduleRehearsal } from './host/rehearsal.js';
 import { anExitCode, checkValue } from './plan/check.js';
 import { parseHandler, type HandlerOptions } from './plan/handler.js';
 import { resolveOptions, type ShutdownOptions } from './plan/options.js';
@@ -63,6 +64,7 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
         'or pass `triggers: []` and call run().',
     );
   }
+  if (settings.warm && wantsSignals) scheduleRehearsal();
   const dispose = (): Promise<void> => {
     stopListening?.();
     return lifecycle.dispose();

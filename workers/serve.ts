@@ -3,29 +3,47 @@ import { timers } from '../src/builtins.js';
 import { clock } from '../src/clock.js';
 import { invoke } from '../src/executors/invoke.js';
 import type { Fd, Reply, Request } from '../src/executors/protocol.js';
+import type { Signature } from '../src/plan/types.js';
 import { describeError, reviveReason } from '../src/run/error-info.js';
-import type { Result } from '../src/run/ports.js';
+import type { Call, Result } from '../src/run/ports.js';
 import { loadExport } from './load.js';
 
 export async function serve(request: Request): Promise<Reply> {
   try {
     const fn = await loadExport(request.module);
     if (request.type === 'load') return { status: 'ok', endedAt: clock.now() };
-
-    const resources = process.getActiveResourcesInfo().length;
-    const call = { ...request, reason: reviveReason(request.reason) };
-    let abort: (() => void) | undefined;
-    const cancel = clock.at(request.deadline, () => abort?.());
-    const { status, error, endedAt } = await new Promise<Result>((resolve) => {
-      abort = invoke(fn, request.signature, call, resolve);
-    });
-    cancel();
-    // A rejection that the handler left unhandled surfaces in this turn, and so counts against it.
-    await new Promise((resolve) => timers.setImmediate(resolve));
-    return { status, error, endedAt, isSpent: process.getActiveResourcesInfo().length > resources };
+    return await run(fn, request.signature, { ...request, reason: reviveReason(request.reason) });
   } catch (error) {
     return { status: 'failed', error: describeError(error), endedAt: clock.now() };
   }
+}
+
+/** Runs a handler that does nothing, so that V8 has compiled this path before it is in a hurry. */
+export function rehearse(): Promise<Reply> {
+  const deadline = clock.now() + 60_000;
+  return run(async () => {}, 'context', {
+    reason: { type: 'manual' },
+    attempt: 1,
+    deadline,
+    data: undefined,
+  });
+}
+
+async function run(
+  fn: Parameters<typeof invoke>[0],
+  signature: Signature,
+  call: Call & { data: unknown },
+): Promise<Reply> {
+  const resources = process.getActiveResourcesInfo().length;
+  let abort: (() => void) | undefined;
+  const cancel = clock.at(call.deadline, () => abort?.());
+  const { status, error, endedAt } = await new Promise<Result>((resolve) => {
+    abort = invoke(fn, signature, call, resolve);
+  });
+  cancel();
+  // A rejection that the handler left unhandled surfaces in this turn, and so counts against it.
+  await new Promise((resolve) => timers.setImmediate(resolve));
+  return { status, error, endedAt, isSpent: process.getActiveResourcesInfo().length > resources };
 }
 
 /**

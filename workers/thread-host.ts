@@ -1,5 +1,4 @@
 // The file that piscina runs on each handler thread.
-import { clock } from '../src/clock.js';
 import {
   markAsHost,
   type Attach,
@@ -8,7 +7,7 @@ import {
   type Request,
 } from '../src/executors/protocol.js';
 import { describeError } from '../src/run/error-info.js';
-import { redirectOutput, serve } from './serve.js';
+import { redirectOutput, rehearse, serve } from './serve.js';
 
 /** A thread that is this many writes ahead of its owner gives it a moment to catch up. */
 const BURST = 500;
@@ -24,7 +23,7 @@ export default async function host(request: Request | Attach): Promise<Reply> {
   return reply;
 }
 
-function attach({ port, backlog }: Attach): Reply {
+function attach({ port, backlog }: Attach): Promise<Reply> {
   markAsHost();
   const post = (notice: Notice): void => {
     port.postMessage(notice);
@@ -37,5 +36,5 @@ function attach({ port, backlog }: Attach): Reply {
   process.on('uncaughtExceptionMonitor', (error) => {
     if (process.listenerCount('uncaughtException') === 0) post({ crash: describeError(error) });
   });
-  return { status: 'ok', endedAt: clock.now() };
+  return rehearse();
 }

@@ -20,9 +20,12 @@ const pulse = new Pulse(data.pulse);
 const ledger = new Ledger(data.journal);
 const stallInterval = getStallInterval(data.stallTimeout);
 
-workerThreads.parentPort?.postMessage('ready');
-if (data.stallTimeout === Infinity) pulse.awaitArming();
-void watch();
+// Not at once: the loader still has a file to close, which would otherwise be left for the exit.
+void sleepUntil(clock.now() + 1).then(() => {
+  workerThreads.parentPort?.postMessage('ready');
+  if (data.stallTimeout === Infinity) pulse.awaitArming();
+  return watch();
+});
 
 async function watch(): Promise<void> {
   let count = pulse.count;

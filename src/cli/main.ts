@@ -31,7 +31,7 @@ async function main(): Promise<void> {
   const request = parseCommandLine(process.argv.slice(2));
   if (request === 'help') return console.log(HELP);
   if (request !== 'version') return bench(request);
-  const manifest = readFileSync(new URL('../../../package.json', import.meta.url), 'utf8');
+  const manifest = readFileSync(new URL('../package.json', import.meta.url), 'utf8');
   console.log((JSON.parse(manifest) as { version: string }).version);
 }
 

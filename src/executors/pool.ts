@@ -127,7 +127,10 @@ export class Pool implements Executor {
         (one) => !one.job && !one.isSpent && (one.loading ?? module) === module,
       );
       if (!seat && !mayGrow && seats.length >= this.#cores) {
-        this.#cancelGrowth ??= clock.at(clock.now() + GROWTH_DELAY, () => this.balance(true));
+        this.#cancelGrowth ??= clock.at(clock.now() + GROWTH_DELAY, () => {
+          // One more turn, for the replies that came in while the main thread was busy.
+          this.#cancelGrowth = clock.at(0, () => this.balance(true));
+        });
         return;
       }
       seat ??= this.#addSeat();

@@ -110,7 +110,7 @@ function readValue(reply: Runtime.EvaluateReturnType | undefined): unknown {
 /** The user's frames alone, with paths that start at the working directory where they can. */
 function tidyStack(stack: unknown): string | undefined {
   if (typeof stack !== 'string') return undefined;
-  const ours = url.fileURLToPath(new URL('../..', import.meta.url));
+  const ours = url.fileURLToPath(new URL('.', import.meta.url));
   const foreign = [PROBE, '(node:', ' node:', ours, path.join('node_modules', 'piscina')];
   const frames = stack
     .split('\n')

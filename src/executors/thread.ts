@@ -88,6 +88,8 @@ export class Thread implements Runner {
   }
 
   kill(): void {
+    // First, so that the thread unwinds while piscina does its bookkeeping.
+    void this.#worker.terminate();
     void this.#pool.destroy();
     this.#noteDeath(describeDeath('its thread was terminated'));
     // Termination holds the loop until the thread is gone, which inside a native call is never.

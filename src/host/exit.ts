@@ -70,11 +70,15 @@ export function hasPoolRequest(): boolean {
 
 /** Node waits at exit until an attached debugger lets go. */
 function closeInspector(): void {
+  if (isDebuggable()) process.getBuiltinModule('node:inspector').close();
+}
+
+export function isDebuggable(): boolean {
   try {
-    const inspector = process.getBuiltinModule('node:inspector');
-    if (inspector.url()) inspector.close();
+    return process.getBuiltinModule('node:inspector').url() !== undefined;
   } catch {
     // This Node has no inspector, so nothing can be attached.
+    return false;
   }
 }
 

@@ -97,9 +97,13 @@ export class Pulse {
     Atomics.notify(this.cells, ARMED);
   }
 
-  /** Blocks, without a single wake-up, until the process starts to end. */
+  /**
+   * Blocks, without a single wake-up, until the process starts to end, and then for one interval
+   * more: most shutdowns are over by then, and are quicker if this thread has not stirred.
+   */
   awaitArming(): void {
     Atomics.wait(this.cells, ARMED, 0);
+    Atomics.wait(this.cells, ARMED, 1, BEAT_INTERVAL / 2);
   }
 
   #swap(from: number, to: number): boolean {

@@ -46,6 +46,7 @@ export class Lifecycle implements Peer {
   #run: Run | undefined;
   #result: Promise<Report> | undefined;
   #disposal: Promise<void> | undefined;
+  #unguardOutput: (() => void) | undefined;
   #awaitingReady = 0;
 
   constructor(settings: Settings, manner: Manner) {
@@ -166,6 +167,7 @@ export class Lifecycle implements Peer {
     if (this.#run) await this.run();
     if (this.#departure.hasBegun) return;
     this.listeners.clear();
+    this.#unguardOutput?.();
     getCommons().peers.delete(this);
     this.#departure.watchExit(false);
     await Promise.all([
@@ -205,7 +207,7 @@ export class Lifecycle implements Peer {
     const { policy } = this.#settings;
     const handlers = this.plan.list();
     const startedAt = clock.now();
-    guardOutput();
+    this.#unguardOutput = guardOutput();
     this.#departure.watchExit(true);
     watchdog?.follow(handlers);
     watchdog?.record({ type: 'start', reason: describeReason(reason), trigger, startedAt });

@@ -5,19 +5,26 @@ import { escapeText } from '../run/text.js';
 import { getCommons } from './commons.js';
 
 export function write(fd: Fd, chunk: string | Uint8Array): void {
-  guardOutput();
+  const stream = fd === 1 ? process.stdout : process.stderr;
   try {
-    (fd === 1 ? process.stdout : process.stderr).write(chunk);
+    // The callback comes just before the 'error' event, which unheard would be a crash.
+    stream.write(chunk, (error) => {
+      if (error && stream.listenerCount('error', ignore) === 0) stream.once('error', ignore);
+    });
   } catch {
     // A file on a full disk. There is nowhere left to say so, and the cleanup must go on.
   }
 }
 
-/** Keeps a reader that has gone away (EPIPE, EIO) from turning a log line into a crash. */
-export function guardOutput(): void {
-  for (const stream of [process.stdout, process.stderr]) {
-    if (stream.listenerCount('error', ignore) === 0) stream.on('error', ignore);
-  }
+/**
+ * Keeps a reader that has gone away (EPIPE, EIO) from turning a handler's log line into a crash.
+ * Returns what lifts the guard.
+ */
+export function guardOutput(): () => void {
+  const streams = [process.stdout, process.stderr];
+  const guard = (): void => {};
+  for (const stream of streams) stream.on('error', guard);
+  return () => streams.forEach((stream) => stream.off('error', guard));
 }
 
 /** A promise for when the pipes have taken all that was written, unless they have already. */

@@ -10,6 +10,9 @@ import { getStallInterval, Pulse, type Bridge, type Entry, type WatchdogData } f
 import { warn } from './output.js';
 import type { Outlets } from './publish.js';
 
+/** Most of what a thread costs at exit is unmapping its heap. */
+const SMALL_HEAP = { maxYoungGenerationSizeMb: 1 };
+
 /** The main thread's side of the watchdog: it keeps the journal and the pulse, and answers. */
 export class WatchdogClient {
   readonly #settings: Settings;
@@ -153,7 +156,12 @@ export class WatchdogClient {
         `There is no watchdog, so a blocked main thread will miss the deadline: ${describeError(error).message}`,
       );
     try {
-      const options = { workerData, transferList: [workerData.journal], ...getHelperOptions() };
+      const options = {
+        workerData,
+        transferList: [workerData.journal],
+        resourceLimits: SMALL_HEAP,
+        ...getHelperOptions(),
+      };
       const worker = (this.#worker = new workerThreads.Worker(this.#file, options));
       this.#online = new Promise((resolve) =>
         worker.once('message', resolve).once('exit', resolve),

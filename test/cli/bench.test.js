@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { createProject, findFreePort, ROOT, runScript, writeProgram } from '../helpers/app.js';
 import { eventually, isAlive, startChild } from '../helpers/child.js';
 
-const CLI = join(ROOT, 'dist/src/cli/main.js');
+const CLI = join(ROOT, 'dist/cli.js');
 const APP = writeProgram(({ createShutdown, sleep }) => {
   const shutdown = createShutdown();
   shutdown.register(() => sleep(10), { name: 'quick' });
@@ -157,6 +157,6 @@ test('importing the library loads none of the command', async (t) => {
     session.on('Debugger.scriptParsed', ({ params }) => log(params.url));
     session.post('Debugger.enable');
   });
-  t.true(lines.some((url) => url.endsWith('/dist/src/index.js')));
-  t.false(lines.some((url) => url.includes('/dist/src/cli/')));
+  t.true(lines.some((url) => url.endsWith('/dist/index.js')));
+  t.false(lines.some((url) => url.includes('/dist/cli')));
 });

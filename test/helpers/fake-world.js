@@ -1,8 +1,8 @@
 // A clock that jumps from timer to timer, and an executor whose handlers follow a script.
 import { setImmediate as turn } from 'node:timers/promises';
-import { createHandler } from '../../dist/src/plan/handler.js';
-import { Run } from '../../dist/src/run/coordinator.js';
-import { buildReport } from '../../dist/src/run/report.js';
+import { createHandler } from '../../src/plan/handler.ts';
+import { Run } from '../../src/run/coordinator.ts';
+import { buildReport } from '../../src/run/report.ts';
 
 /**
  * Each spec is a handler's options and `does`, one act per attempt with the last repeating:

@@ -35,7 +35,7 @@ for (const delay of [0, 200]) {
 function copyPackage(t) {
   const copy = createProject(t);
   cpSync(join(ROOT, 'dist'), join(copy, 'dist'), { recursive: true });
-  return join(copy, 'dist/src/index.js');
+  return join(copy, 'dist/index.js');
 }
 
 for (const second of ['instance', 'copy of the package']) {

@@ -1,7 +1,7 @@
 import test from 'ava';
-import { describeError } from '../../dist/src/run/error-info.js';
-import { buildReport } from '../../dist/src/run/report.js';
-import { formatReport } from '../../dist/src/run/text.js';
+import { describeError } from '../../src/run/error-info.ts';
+import { buildReport } from '../../src/run/report.ts';
+import { formatReport } from '../../src/run/text.ts';
 
 const error = { name: 'Error', message: 'no luck' };
 const row = (status, more) => ({

@@ -177,6 +177,7 @@ test('the package installs from a git URL', async (t) => {
   const repository = join(createFolder(t), 'lastrites');
   mkdirSync(repository);
   for (const name of [
+    'build.js',
     'src',
     'workers',
     'package.json',

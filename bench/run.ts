@@ -1,0 +1,210 @@
+// npm run bench [-- --rounds 31 --only latency,load,scale,idle,faults --chart docs/benchmark.svg]
+// Prints the tables of docs/performance.md. Memory and wake-ups come from /proc, so it needs Linux.
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { availableParallelism, cpus, tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs } from 'node:util';
+import { drawChart, type Bar } from '../src/cli/svg.js';
+import { CONTESTANTS, runMatrix } from './matrix.js';
+import {
+  countWakeUps,
+  interleave,
+  measure,
+  RIVALS,
+  service,
+  workload,
+  type Medians,
+  type Step,
+} from './trials.js';
+
+const { values } = parseArgs({
+  options: {
+    rounds: { type: 'string', default: '31' },
+    only: { type: 'string' },
+    chart: { type: 'string' },
+  },
+});
+const rounds = Number(values.rounds);
+const fewRounds = Math.ceil(rounds / 4) | 1;
+const chartFile = values.chart && resolve(values.chart);
+const WORK = new URL('programs/work.js', import.meta.url).href;
+const step = (name: string, where: string, data?: number): Step[] => [
+  { module: WORK, name, where, data },
+];
+
+const targets: string[][] = [];
+let latencies: Record<string, Medians> = {};
+
+const SECTIONS: Record<string, () => Promise<void>> = {
+  async latency() {
+    const [fn, module, slow] = [
+      step('nothing', 'main'),
+      step('nothing', 'thread'),
+      step('wait', 'main', 100),
+    ];
+    const rivals = ['process.exit', ...RIVALS].map((name) => [name, service(name, module)]);
+    const { slowOurs, slowTheirs, ...all } = await interleave(rounds, {
+      ...(Object.fromEntries(rivals) as Record<
+        'close-with-grace' | 'piscina at the signal',
+        string[]
+      >),
+      'lastrites, a function': service('lastrites', fn),
+      'lastrites, a module': service('lastrites', module),
+      'lastrites, a function, warm: false': service('lastrites', fn, { options: { warm: false } }),
+      'lastrites, a module, warm: false': service('lastrites', module, {
+        options: { warm: false },
+      }),
+      slowOurs: service('lastrites', slow),
+      slowTheirs: service('close-with-grace', slow),
+    });
+    latencies = all;
+    printTable(
+      ['no-op cleanup', 'SIGTERM to exit', 'idle RSS'],
+      Object.entries(all).map(([name, { latency, memory }]) => [
+        name,
+        showMs(latency),
+        `${memory.toFixed(1)} MB`,
+      ]),
+    );
+    const {
+      'close-with-grace': base,
+      'lastrites, a function': ours,
+      'lastrites, a module': threaded,
+    } = all;
+    judgeRatio('a no-op function / close-with-grace', ours.latency, base.latency, 1.7);
+    judgeRatio('a no-op module / close-with-grace', threaded.latency, base.latency, 2.6);
+    judgeRatio(
+      'a no-op module / piscina at the signal',
+      threaded.latency,
+      all['piscina at the signal'].latency,
+      0.3,
+    );
+    judgeRatio('a 100 ms cleanup / close-with-grace', slowOurs.latency, slowTheirs.latency, 1.1);
+    judge('idle memory over close-with-grace, functions', ours.memory - base.memory, 15, 'MB');
+    judge('the same, one module', threaded.memory - base.memory, 32, 'MB');
+    judge(
+      'the same, warm: false',
+      all['lastrites, a module, warm: false'].memory - base.memory,
+      2,
+      'MB',
+    );
+  },
+
+  async load() {
+    for (const lines of [1_000_000, 300_000]) {
+      const { threads, main } = await interleave(fewRounds, {
+        threads: workload('gzip', 'threads', lines),
+        main: workload('gzip', 'main', lines),
+      });
+      const title = `four gzip shards of ${lines.toLocaleString('en-US')} events, threads / main thread`;
+      judgeRatio(title, threads.latency, main.latency, 0.62);
+    }
+    const { move, copy, spin, idle } = await interleave(fewRounds, {
+      move: workload('handover', 'move'),
+      copy: workload('handover', 'copy'),
+      spin: workload('loop', 'spin'),
+      idle: workload('loop', 'idle'),
+    });
+    judgeRatio('main thread held by 256 MB, moved / copied', move.figure, copy.figure, 0.02);
+    judge(
+      "main-loop p99 while a module spins, over an idle loop's",
+      spin.figure - idle.figure,
+      5,
+      'ms',
+    );
+  },
+
+  async scale() {
+    for (const [kind, count] of [
+      ['functions', 1000],
+      ['modules', 100],
+    ] as const) {
+      const { one, some, many } = await interleave(fewRounds, {
+        one: workload(kind, 2),
+        some: workload(kind, count),
+        many: workload(kind, count * 10),
+      });
+      const title = `${count * 10} / ${count} ${kind}`;
+      judgeRatio(`${title}: start-up`, many.figure, some.figure, 12);
+      judgeRatio(`${title}: SIGTERM to exit`, many.latency, some.latency, 12);
+      judgeRatio(
+        `${title}: memory over two handlers`,
+        many.memory - one.memory,
+        some.memory - one.memory,
+        12,
+        'MB',
+      );
+    }
+  },
+
+  async idle() {
+    // V8 tidies each heap a few times in the first seconds of any Node process.
+    const inspect = async (pid: number): Promise<void> => {
+      const before = countWakeUps(pid);
+      await sleep(10_000);
+      judge('wake-ups in 10 idle seconds, one module', countWakeUps(pid) - before, 0, '');
+    };
+    await measure(service('lastrites', step('nothing', 'thread')), { settle: 30_000, inspect });
+  },
+
+  async faults() {
+    const rows = await runMatrix();
+    const survived = CONTESTANTS.map(
+      (_, index) => rows.filter((row) => row[index + 1] === 'yes').length,
+    );
+    printTable(
+      ['a handler that', ...CONTESTANTS],
+      [...rows, ['survived', ...survived.map(String)]],
+    );
+    if (chartFile) writeFileSync(chartFile, drawSurvival(survived, rows.length));
+  },
+};
+
+// The faults leave files in the working directory.
+const folder = mkdtempSync(join(tmpdir(), 'lastrites-bench-'));
+process.chdir(folder);
+process.on('exit', () => rmSync(folder, { recursive: true }));
+console.log(
+  `Node ${process.versions.node}, ${availableParallelism()} cores of ${cpus()[0]?.model}, ${rounds} rounds\n`,
+);
+for (const [name, run] of Object.entries(SECTIONS))
+  if (values.only?.includes(name) ?? true) await run();
+printTable(['measure', 'result', 'at most', 'verdict'], targets);
+
+function judge(title: string, value: number, most: number, unit: string, detail = ''): void {
+  const shown = `${Number(value.toPrecision(3))} ${unit} ${detail}`.trim();
+  targets.push([title, shown, `${most} ${unit}`.trim(), value <= most ? 'met' : '**missed**']);
+}
+
+function judgeRatio(title: string, ours: number, theirs: number, most: number, unit = 'ms'): void {
+  judge(title, ours / theirs, most, '×', `(${ours.toFixed(1)} / ${theirs.toFixed(1)} ${unit})`);
+}
+
+function showMs(latency: number): string {
+  return latency === Infinity ? 'hangs' : `${latency.toFixed(1)} ms`;
+}
+
+function printTable(header: string[], rows: string[][]): void {
+  const lines = [header, header.map(() => '---'), ...rows].map(
+    (cells) => `| ${cells.join(' | ')} |`,
+  );
+  console.log(`${lines.join('\n')}\n`);
+}
+
+function drawSurvival(survived: number[], total: number): string {
+  const bars = CONTESTANTS.map((label, index): Bar => {
+    const length = survived[index] ?? 0;
+    const latency = latencies[label === 'lastrites' ? 'lastrites, a module' : label]?.latency;
+    const note = latency === undefined ? `${length}` : `${length}   (no-op: ${showMs(latency)})`;
+    return { label, start: 0, length, note, tone: label === 'lastrites' ? 'strong' : 'plain' };
+  });
+  return drawChart({
+    title: `Faults survived, of ${total}`,
+    subtitle: `The flush runs, the process is gone within 500 ms of a 2 s deadline, and the code is not 0.`,
+    legend: `In brackets: median SIGTERM to exit with one no-op handler (ours is a module). Node ${process.versions.node}.`,
+    bars,
+    span: total,
+    unit: '',
+  });
+}

@@ -1,0 +1,27 @@
+// V8 compiles a function at its first call, and nearly all of a shutdown is first calls: that is
+// over half of the main thread's time in a short one. So a warm instance has an empty run made
+// ahead of time. It touches nothing, and is over within one turn of the event loop.
+import { timers } from '../builtins.js';
+import { createHandler } from '../plan/handler.js';
+import { resolveOptions } from '../plan/options.js';
+import { hasPoolRequest, isDebuggable } from './exit.js';
+import { Lifecycle } from './lifecycle.js';
+
+let isScheduled = false;
+
+export function scheduleRehearsal(): void {
+  if (isScheduled) return;
+  isScheduled = true;
+  timers.setImmediate(() => void rehearse()).unref();
+}
+
+async function rehearse(): Promise<void> {
+  const settings = resolveOptions({ triggers: [], warm: false, reporter: false });
+  const standIn = new Lifecycle(settings, { goesFirst: true, isNative: true });
+  standIn.add(
+    createHandler(async () => [hasPoolRequest(), isDebuggable()], {}, 'context'),
+    false,
+  );
+  await standIn.run();
+  await standIn.dispose();
+}
