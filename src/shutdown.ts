@@ -1,7 +1,6 @@
 import { workerThreads } from './builtins.js';
 import { isInsideHost } from './executors/protocol.js';
 import type { Listener, ShutdownEvents } from './host/events.js';
-import { listenToLaunchers } from './host/launchers.js';
 import { Lifecycle } from './host/lifecycle.js';
 import { chooseTriggers } from './host/listeners.js';
 import { warn } from './host/output.js';
@@ -54,9 +53,7 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
   const triggers = isInsideHost() ? [] : chooseTriggers(settings.triggers);
   const lifecycle = new Lifecycle({ ...settings, triggers }, { goesFirst: true, isNative: true });
   const wantsSignals = triggers.some(isSignal);
-  const stopListening = wantsSignals
-    ? listenToLaunchers((cause) => lifecycle.deliver(cause))
-    : undefined;
+  if (wantsSignals) lifecycle.listeners.includeLaunchers();
   if (wantsSignals && !workerThreads.isMainThread) {
     warn(
       'ERR_LASTRITES_NOT_MAIN_THREAD',
@@ -65,10 +62,7 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
     );
   }
   if (settings.warm && wantsSignals) scheduleRehearsal();
-  const dispose = (): Promise<void> => {
-    stopListening?.();
-    return lifecycle.dispose();
-  };
+  const dispose = (): Promise<void> => lifecycle.dispose();
 
   const shutdown: Shutdown = {
     register(handler, handlerOptions = {}) {

@@ -19,7 +19,7 @@ async function service({ createShutdown, log, args: { kind, tls, delay, timeout 
   const shutdown = createShutdown();
   // A slow request is answered only well after the drain has begun.
   const later = (answer) =>
-    shutdown.signal.addEventListener('abort', () => setTimeout(answer, 200));
+    shutdown.signal.addEventListener('abort', () => setTimeout(() => answer(), 200));
   const handle = (request, response) => {
     log('got', request.url);
     if (request.url === '/slow') later(() => response.end('slow'));
@@ -37,7 +37,7 @@ async function service({ createShutdown, log, args: { kind, tls, delay, timeout 
       builtin('http').createServer((await import('express')).default().use(handle)),
     async fastify() {
       const app = (await import('fastify')).default();
-      app.get('/*', (request, reply) => void handle(request.raw, reply.hijack().raw));
+      app.get('/*', (request, reply) => handle(request.raw, reply.hijack().raw));
       shutdown.register(() => app.close(), { phase: 2 });
       await app.listen({ port: 0, host: '127.0.0.1' });
       return app.server;

@@ -29,7 +29,8 @@ process.on('exit', () => {
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(130));
 
 const [line] = await Promise.race([once(createInterface(service.stdout), 'line'), exited]);
-const port = /listening on (\d+)/.exec(line)?.[1] ?? fail('The collector did not start.');
+const port = /listening on (\d+)/.exec(line)?.[1];
+if (!port) fail('The collector did not start.');
 console.log(`Posting ${count(events.length)} events to the collector on port ${port}.`);
 const acknowledged = [];
 for (let start = 0; start < events.length; start += BATCH) {

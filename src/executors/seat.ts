@@ -40,7 +40,7 @@ export class Seat {
   isDoomed = false;
   /** Its handler's own code is running. */
   isRunning = false;
-  readonly #loads = new Map<Module, Promise<void> | 'loaded'>();
+  readonly #loads = new WeakMap<Module, Promise<void> | 'loaded'>();
   readonly #options: SeatOptions;
   #cancelLate: (() => void) | undefined;
 

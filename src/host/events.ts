@@ -1,5 +1,6 @@
 import { aFunction, checkValue, oneOf } from '../plan/check.js';
 import type { HandlerInfo, Reason } from '../plan/types.js';
+import type { Observer } from '../run/ports.js';
 import type { HandlerReport, Report } from '../run/report.js';
 import { callSafely } from './output.js';
 
@@ -39,6 +40,18 @@ export class Events {
     for (const listener of this.#listeners[name].slice()) {
       void callSafely(`a listener for \`${name}\``, () => listener(value));
     }
+  }
+
+  /** Turns a run's progress into the two handler events. */
+  observe(): Observer {
+    return {
+      attemptStart: ({ name, phase, where }, { attempt }) => {
+        if (attempt === 1) this.emit('handlerStart', { name, phase, where });
+      },
+      handlerEnd: (_, row) => {
+        if (row.attempts > 0) this.emit('handlerEnd', { ...row });
+      },
+    };
   }
 
   #check(name: unknown, listener: unknown): void {

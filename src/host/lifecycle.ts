@@ -7,9 +7,10 @@ import { Plan } from '../plan/plan.js';
 import type { Cause, Handler } from '../plan/types.js';
 import { Run } from '../run/coordinator.js';
 import { describeReason } from '../run/error-info.js';
-import type { Observer } from '../run/ports.js';
+import { combineObservers } from '../run/observers.js';
 import { createRow, type Outcome, type Report } from '../run/report.js';
-import { formatRows } from '../run/text.js';
+import { formatFailures } from '../run/text.js';
+import { runAside } from './aside.js';
 import { getCommons, type Peer } from './commons.js';
 import { Departure } from './departure.js';
 import { Ending } from './ending.js';
@@ -102,8 +103,8 @@ export class Lifecycle implements Peer {
     return () => {
       if (!this.plan.remove(handler)) return;
       // A listener stays for a run in progress: without it a repeated signal would be fatal.
-      if (this.#run && !this.#run.remove(handler)) return;
       if (!this.#run || !handler.step.terminate) this.listeners.setHandler(handler, false);
+      if (this.#run && !this.#run.remove(handler)) return;
       this.#executors.forget(handler.step);
       this.#departure.watchdog?.remove(handler);
     };
@@ -211,64 +212,28 @@ export class Lifecycle implements Peer {
     this.#departure.watchExit(true);
     watchdog?.follow(handlers);
     watchdog?.record({ type: 'start', reason: describeReason(reason), trigger, startedAt });
-    const events = this.#observeEvents();
-    const observer: Observer = {
-      phaseStart: (endsAt) => watchdog?.record({ type: 'phase', endsAt }),
-      attemptStart: (step, call) => {
-        const { attempt, deadline } = call;
-        watchdog?.record({ type: 'attempt', id: step.id, attempt, deadline, at: clock.now() });
-        events.attemptStart?.(step, call);
-      },
-      attemptYield: ({ id }) => {
-        if (policy.timeout === Infinity) watchdog?.record({ type: 'yield', id });
-      },
-      handlerEnd: (step, row) => {
-        watchdog?.record({ type: 'row', id: step.id, row });
-        this.#executors.forget(step);
-        events.handlerEnd?.(step, row);
-      },
-    };
+    const observer = combineObservers([
+      watchdog?.observe() ?? {},
+      { handlerEnd: (step) => this.#executors.forget(step) },
+      this.events.observe(),
+    ]);
     const world = { clock, executor: this.#executors, observer, reason, trigger, startedAt };
     this.cause = cause;
     return (this.#run = new Run(handlers, { ...world, policy: { ...policy } }));
   }
 
-  /** A run of its own, outside the watchdog's care, after which the process lives on. */
   async #runAside(handlers: Handler[], cause: Cause): Promise<void> {
+    const { policy, reporter } = this.#settings;
     this.#departure.watchExit(true);
-    const copies = handlers.map((handler) => ({
-      ...handler,
-      step: { ...handler.step, on: undefined },
-      read: () => handler.read(cause),
-    }));
-    const { rows } = await new Run(copies, {
-      clock,
+    const world = {
       executor: this.#executors,
-      observer: this.#observeEvents(),
-      policy: { ...this.#settings.policy },
-      reason: cause.reason,
-      startedAt: clock.now(),
-    }).start();
-    const failures = rows.filter(({ error }) => error);
-    if (failures.length === 0) return;
-    if (this.#settings.reporter !== false) {
-      write(
-        2,
-        `lastrites: a non-terminating handler went wrong\n${formatRows(failures).join('\n')}\n`,
-      );
-    }
-    this.#manner.onNonTerminatingFailure?.();
-  }
-
-  #observeEvents(): Observer {
-    return {
-      attemptStart: ({ name, phase, where }, { attempt }) => {
-        if (attempt === 1) this.events.emit('handlerStart', { name, phase, where });
-      },
-      handlerEnd: (_, row) => {
-        if (row.attempts > 0) this.events.emit('handlerEnd', { ...row });
-      },
+      observer: this.events.observe(),
+      policy: { ...policy },
     };
+    const failures = await runAside(handlers, cause, world);
+    if (failures.length === 0) return;
+    if (reporter !== false) write(2, formatFailures(failures));
+    this.#manner.onNonTerminatingFailure?.();
   }
 
   #describeUnrun(): Outcome {

@@ -2,6 +2,7 @@ import type { EventEmitter } from 'node:events';
 import { isInsideHost } from '../executors/protocol.js';
 import { DEFAULT_TRIGGERS, isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Reason } from '../plan/types.js';
+import { listenToLaunchers } from './launchers.js';
 
 /** Tells our listeners, in any copy of the package, from the application's. */
 const OURS = Symbol.for('lastrites.listener');
@@ -13,6 +14,7 @@ export class Listeners {
   readonly #attached = new Map<string, (argument: unknown) => void>();
   readonly #deliver: (cause: Cause) => void;
   readonly #attach: 'prependListener' | 'on';
+  #dropLaunchers: (() => void) | undefined;
 
   constructor(deliver: (cause: Cause) => void, goFirst: boolean) {
     this.#deliver = deliver;
@@ -35,12 +37,18 @@ export class Listeners {
     }
   }
 
+  /** Also hears pm2 and a cluster's primary. */
+  includeLaunchers(): void {
+    this.#dropLaunchers = listenToLaunchers(this.#deliver);
+  }
+
   /** The handlers that have taken `name` out of the triggers. */
   nonTerminating(name: string): Handler[] {
     return [...(this.#handlers.get(name) ?? [])].filter(({ step }) => !step.terminate);
   }
 
   clear(): void {
+    this.#dropLaunchers?.();
     this.#triggers.clear();
     this.#handlers.clear();
     for (const name of this.#attached.keys()) this.#update(name);

@@ -1,10 +1,12 @@
 import type { MessagePort, Transferable, Worker } from 'node:worker_threads';
 import { timers, util, workerThreads } from '../builtins.js';
+import { clock } from '../clock.js';
 import { getHelperOptions } from '../executors/stack.js';
 import { findWorker } from '../files.js';
 import type { Settings } from '../plan/options.js';
 import type { Handler, Payload, Step } from '../plan/types.js';
 import { describeError } from '../run/error-info.js';
+import type { Observer } from '../run/ports.js';
 import { getCommons, Tally } from './commons.js';
 import { getStallInterval, Pulse, type Bridge, type Entry, type WatchdogData } from './journal.js';
 import { warn } from './output.js';
@@ -91,6 +93,20 @@ export class WatchdogClient {
   arm(): void {
     this.#start();
     this.#pulse.arm();
+  }
+
+  /** Turns a run's progress into entries. */
+  observe(): Observer {
+    return {
+      phaseStart: (endsAt) => this.record({ type: 'phase', endsAt }),
+      attemptStart: ({ id }, { attempt, deadline }) =>
+        this.record({ type: 'attempt', id, attempt, deadline, at: clock.now() }),
+      // Only without a deadline does it matter which function holds the thread.
+      attemptYield: ({ id }) => {
+        if (this.#settings.policy.timeout === Infinity) this.record({ type: 'yield', id });
+      },
+      handlerEnd: ({ id }, row) => this.record({ type: 'row', id, row }),
+    };
   }
 
   createWitness({ id, terminate }: Step, threadId: number): MessagePort | undefined {

@@ -8,6 +8,7 @@ import {
   aString,
   aTimeout,
   checkOptions,
+  checkValue,
   oneOf,
   type Rule,
 } from './check.js';
@@ -106,10 +107,14 @@ function readPayload(
   source: unknown,
   transfer: HandlerOptions['transfer'],
 ): Payload | Promise<Payload> {
-  const pack = (data: unknown): Payload => ({
-    data,
-    transfer: (transfer?.(data) ?? []) as Transferable[],
-  });
+  const pack = (data: unknown): Payload => {
+    const list = transfer ? transfer(data) : [];
+    checkValue('transfer(data)', list, {
+      accepts: Array.isArray,
+      expected: 'an array, such as [data.buffer]',
+    });
+    return { data, transfer: list as Transferable[] };
+  };
   if (typeof source !== 'function') return pack(source);
   const data: unknown = source();
   return util.types.isPromise(data) ? data.then(pack) : pack(data);

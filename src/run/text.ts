@@ -34,7 +34,11 @@ export function formatVerdict({ reason, status, handlers, exitCode, duration }: 
   ].join(', ');
 }
 
-export function formatRows(rows: readonly HandlerReport[]): string[] {
+export function formatFailures(rows: readonly HandlerReport[]): string {
+  return `lastrites: a non-terminating handler went wrong\n${formatRows(rows).join('\n')}\n`;
+}
+
+function formatRows(rows: readonly HandlerReport[]): string[] {
   const widest = (cell: (row: HandlerReport) => string): number =>
     rows.reduce((width, row) => Math.max(width, cell(row).length), 0);
   const nameWidth = Math.min(

@@ -202,6 +202,11 @@ test('data that throws or cannot be cloned fails its handler alone', async (t) =
       data: () => ({ createShutdown }),
       isolate: 'process',
     });
+    shutdown.register(handlers, {
+      name: 'list',
+      data: new Uint8Array(1),
+      transfer: (data) => data.buffer,
+    });
     shutdown.register(handlers, { name: 'fine', data: 'fine' });
     return shutdown;
   });
@@ -209,6 +214,7 @@ test('data that throws or cannot be cloned fails its handler alone', async (t) =
     throws: 'failed',
     function: 'failed',
     child: 'failed',
+    list: 'failed',
     fine: 'ok',
   });
 });

@@ -16,7 +16,7 @@ export function startChild(t, [file, ...args], { cwd, env, guard = GUARD, stdio 
   });
   const killGroup = (signal = 'SIGKILL') => {
     try {
-      process.kill(-child.pid, signal);
+      process.kill(-Number(child.pid), signal);
     } catch {
       // It has ended.
     }

@@ -21,7 +21,9 @@ for (const delay of [0, 200]) {
         const shutdown = createShutdown();
         shutdown.register(handlers, { name: 'slow', export: 'nap', data: 5000 });
         shutdown.register(() => {}, { name: 'later', phase: 2 });
-        process.on('SIGTERM', () => (args ? setTimeout(process.exit, args, 0) : process.exit(0)));
+        process.on('SIGTERM', () =>
+          args ? setTimeout(() => process.exit(0), args) : process.exit(0),
+        );
         return shutdown;
       },
       { args: delay },

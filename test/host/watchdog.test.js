@@ -80,7 +80,7 @@ for (const how of [
         const shutdown = createShutdown({ timeout: 1000 });
         const storage = new (process.getBuiltinModule('async_hooks').AsyncLocalStorage)();
         const ways = {
-          'a timer': () => setTimeout(block) && sleep(100),
+          'a timer': () => setTimeout(() => block()) && sleep(100),
           AsyncLocalStorage: () => storage.run({}, () => sleep(1).then(block)),
           microtasks: (await import(faults)).floodsMicrotasks,
         };
@@ -179,7 +179,7 @@ test('the watchdog stays out of run() until exit() joins', async (t) => {
   const program = async ({ createShutdown, block, sleep, log, args }) => {
     const shutdown = createShutdown({ timeout: 300, triggers: [], stallTimeout: 400 });
     shutdown.register(() => sleep(50).then(() => block(1200)));
-    if (args) setTimeout(shutdown.exit);
+    if (args) setTimeout(() => shutdown.exit());
     log((await shutdown.run()).status);
   };
   t.like(await runScript(t, program), { code: 0, lines: ['timeout'] });

@@ -16,7 +16,7 @@ const row = (status, more) => ({
   ...more,
 });
 const reason = { type: 'signal', signal: 'SIGTERM' };
-const build = (rows, ownCode = 0, cutBy = undefined) =>
+const build = (rows, ownCode = 0, cutBy) =>
   buildReport({ reason, duration: 3100, rows, cutBy }, ownCode);
 
 test('the exit code is the first rule that applies', (t) => {
