@@ -7,6 +7,8 @@ const GRACE = 90;
 const OVERTIME = 250;
 /** How far past the deadline that can go, leaving the rest of 500 ms for the way out. */
 const MAX_OVERRUN = 300;
+/** A timer that is later than this was blocked. */
+const JITTER = 20;
 
 export interface PhaseTime {
   endsAt: number;
@@ -18,6 +20,8 @@ export class Budget {
   readonly #deadline: number;
   readonly #perPhase: number;
   #limit: number;
+  /** When the previous phase had to be over. */
+  #lastKill = -Infinity;
 
   constructor({ timeout, reserve }: Policy, startedAt: number) {
     this.#deadline = this.#limit = startedAt + timeout;
@@ -26,7 +30,9 @@ export class Budget {
 
   /** The time of a phase that starts at `now` and has `later` phases after it. */
   allot(now: number, later: number): PhaseTime {
-    if (this.#perPhase > 0 && this.#limit - now < Math.min(this.#perPhase / 4, OVERTIME)) {
+    const isShort = this.#limit - now < Math.min(this.#perPhase / 4, OVERTIME);
+    const wasHeldUp = now > this.#lastKill + JITTER || now >= this.#limit;
+    if (this.#perPhase > 0 && isShort && wasHeldUp) {
       this.#limit = Math.min(now + OVERTIME, this.#deadline + MAX_OVERRUN);
     }
     const left = Math.max(0, this.#limit - now);
@@ -37,6 +43,7 @@ export class Budget {
     const endsAt = this.#limit - reserve;
     // Winding down may take a third of the next phase's share and no more.
     const lastKill = endsAt + (reserve > 0 ? reserve / later / 3 : GRACE);
+    this.#lastKill = lastKill;
     return { endsAt, killAt: (time) => Math.min(time + GRACE, lastKill) };
   }
 }
