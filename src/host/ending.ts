@@ -3,8 +3,9 @@ import { clock, settleBy, sleepUntil } from '../clock.js';
 import type { Executors } from '../executors/executors.js';
 import { DEFAULT_TIMEOUT } from '../plan/options.js';
 import { Risk } from './commons.js';
-import { hasPoolRequest, keepsExitCode } from './exit.js';
+import { keepsExitCode } from './exit.js';
 import { drainOutput } from './output.js';
+import { hasPoolWork } from './pool-work.js';
 
 /** Even past the deadline, each wait gets this long. */
 const LEAST_WAIT = 40;
@@ -48,11 +49,11 @@ export class Ending {
     // Warnings, and rejections that a handler left unhandled, surface in this turn.
     await new Promise((resolve) => timers.setImmediate(resolve));
     await this.wait(drainOutput());
-    if (!hasPoolRequest()) return;
+    if (!hasPoolWork()) return;
     let isWanted = true;
     const poll = async (): Promise<void> => {
       do await sleepUntil(clock.now() + 1);
-      while (isWanted && hasPoolRequest());
+      while (isWanted && hasPoolWork());
     };
     await this.wait(poll(), PATIENCE);
     isWanted = false;
@@ -60,6 +61,6 @@ export class Ending {
 }
 
 export function assessRisk(executors: Executors): Risk {
-  if (executors.hasBusyThread || hasPoolRequest()) return Risk.seen;
+  if (executors.hasBusyThread || hasPoolWork()) return Risk.seen;
   return executors.hasAbandonedFunction ? Risk.suspected : Risk.none;
 }

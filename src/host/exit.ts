@@ -61,13 +61,6 @@ export function leave({ code, risk, deadline, signal, exitListeners }: Exit): ne
   process.exit(finalCode);
 }
 
-/** Whether a file or DNS request is out in the thread pool. */
-export function hasPoolRequest(): boolean {
-  return process
-    .getActiveResourcesInfo()
-    .some((name) => /^(FSReq|Get\w+InfoReq|CloseReq)/.test(name));
-}
-
 /** Node waits at exit until an attached debugger lets go. */
 function closeInspector(): void {
   if (isDebuggable()) process.getBuiltinModule('node:inspector').close();

@@ -4,8 +4,9 @@
 import { timers } from '../builtins.js';
 import { createHandler } from '../plan/handler.js';
 import { resolveOptions } from '../plan/options.js';
-import { hasPoolRequest, isDebuggable } from './exit.js';
+import { isDebuggable } from './exit.js';
 import { Lifecycle } from './lifecycle.js';
+import { hasPoolWork } from './pool-work.js';
 
 let isScheduled = false;
 
@@ -19,7 +20,7 @@ async function rehearse(): Promise<void> {
   const settings = resolveOptions({ triggers: [], warm: false, reporter: false });
   const standIn = new Lifecycle(settings, { goesFirst: true, isNative: true });
   standIn.add(
-    createHandler(async () => [hasPoolRequest(), isDebuggable()], {}, 'context'),
+    createHandler(async () => [hasPoolWork(), isDebuggable()], {}, 'context'),
     false,
   );
   await standIn.run();

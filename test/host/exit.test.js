@@ -55,6 +55,17 @@ for (const kind of ['clean', 'thread', 'read', 'spin', 'native']) {
   });
 }
 
+(HAS_EXECVE ? test : test.skip)(
+  'crypto work that nobody awaited does not hold the exit (needs execve)',
+  async (t) => {
+    const result = await shutDown(t, ({ createShutdown }) => {
+      process.getBuiltinModule('crypto').pbkdf2('a', 'b', 2 ** 31 - 1, 64, 'sha512', () => {});
+      return createShutdown();
+    });
+    t.like(result, { code: 0, stderr: '' });
+  },
+);
+
 test('a function that never settles keeps the exact code on every Node', async (t) => {
   const { code } = await shutDown(
     t,
