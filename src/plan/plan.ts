@@ -2,7 +2,7 @@ import { createError, showValue } from './errors.js';
 import type { Handler, Step } from './types.js';
 
 /** Far above real use: a plan this large is a registration per request that is never undone. */
-export const MAX_HANDLERS = 100_000;
+const MAX_HANDLERS = 100_000;
 
 /** The registered handlers, each under a name of its own. */
 export class Plan {
