@@ -3,10 +3,18 @@
 import { rmSync } from 'node:fs';
 import { buildSync } from 'esbuild';
 
-const WORKERS = ['watchdog', 'thread-host', 'process-host', 'process-guard'];
+const SHARED = {
+  outdir: 'dist',
+  bundle: true,
+  packages: 'external',
+  platform: 'node',
+  target: 'node20.19',
+};
+const WORKERS = ['watchdog', 'process-host', 'process-guard'];
 
 rmSync('dist', { recursive: true, force: true });
 buildSync({
+  ...SHARED,
   entryPoints: {
     index: 'src/index.ts',
     http: 'src/http.ts',
@@ -16,10 +24,15 @@ buildSync({
     cli: 'src/cli/main.ts',
     ...Object.fromEntries(WORKERS.map((name) => [`lastrites-${name}`, `workers/${name}.ts`])),
   },
-  outdir: 'dist',
-  bundle: true,
-  packages: 'external',
-  platform: 'node',
   format: 'esm',
-  target: 'node20.19',
+});
+
+// piscina loads this one with require(), and Node aborts the process if a thread is terminated in
+// the middle of requiring an ES module.
+buildSync({
+  ...SHARED,
+  entryPoints: { 'lastrites-thread-host': 'workers/thread-host.ts' },
+  format: 'cjs',
+  outExtension: { '.js': '.cjs' },
+  define: { 'import.meta.url': '__filename' },
 });

@@ -7,7 +7,8 @@ export type WorkerName = 'watchdog' | 'thread-host' | 'process-host' | 'process-
 export function findWorker(name: WorkerName): string {
   // In a CommonJS bundle `import.meta` is empty.
   const here = import.meta.url as string | undefined;
-  const file = here && url.fileURLToPath(new URL(`lastrites-${name}.js`, here));
+  const extension = name === 'thread-host' ? 'cjs' : 'js';
+  const file = here && url.fileURLToPath(new URL(`lastrites-${name}.${extension}`, here));
   if (file && fs.existsSync(file)) return file;
   throw createError(
     'ERR_LASTRITES_BUNDLED',

@@ -23,7 +23,7 @@ export default async function host(request: Request | Attach): Promise<Reply> {
   return reply;
 }
 
-function attach({ port, backlog }: Attach): Promise<Reply> {
+function attach({ port, backlog, ending }: Attach): Promise<Reply> {
   markAsHost();
   const post = (notice: Notice): void => {
     port.postMessage(notice);
@@ -36,5 +36,6 @@ function attach({ port, backlog }: Attach): Promise<Reply> {
   process.on('uncaughtExceptionMonitor', (error) => {
     if (process.listenerCount('uncaughtException') === 0) post({ crash: describeError(error) });
   });
+  process.on('exit', () => Atomics.store(ending, 0, 1));
   return rehearse();
 }

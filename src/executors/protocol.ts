@@ -29,6 +29,8 @@ export interface Attach {
   port: MessagePort;
   /** How many notices the owner has yet to read. */
   backlog: Int32Array;
+  /** For the thread to set if it ends of its own accord. */
+  ending: Int32Array;
 }
 
 export type Fd = 1 | 2;

@@ -69,7 +69,23 @@ export async function readStack(evaluate: Evaluate): Promise<string | undefined>
   return undefined;
 }
 
+/**
+ * For each handler thread in the process, a cell that is set once the thread is on its way out.
+ * Every copy of the package shares them.
+ */
+export function getEndingFlags(): Set<Int32Array> {
+  const key = Symbol.for('lastrites.endingFlags');
+  if (!(key in globalThis)) Object.defineProperty(globalThis, key, { value: new Set() });
+  return Reflect.get(globalThis, key) as Set<Int32Array>;
+}
+
 export async function readThreadStack(threadId: number): Promise<string | undefined> {
+  // Node attaches to all threads at once, and segfaults if one of them is just then ending.
+  const limit = clock.now() + PATIENCE;
+  while ([...getEndingFlags()].some((flag) => Atomics.load(flag, 0) === 1)) {
+    if (clock.now() > limit) return undefined;
+    await sleepUntil(clock.now() + 1);
+  }
   const session = connectInspector();
   if (!session) return undefined;
   try {

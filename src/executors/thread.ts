@@ -13,10 +13,10 @@ import {
   type Runner,
   type RunnerOptions,
 } from './runner.js';
-import { readThreadStack } from './stack.js';
+import { getEndingFlags, readThreadStack } from './stack.js';
 
-/** How long a terminated thread may keep the event loop alive. */
-const LINGER = 200;
+/** A terminated thread that is still there after this long is taken to be stuck for good. */
+const LINGER = 300;
 
 /**
  * A piscina pool of exactly one thread. A shared pool would choose the thread itself, count queue
@@ -30,6 +30,7 @@ export class Thread implements Runner {
   readonly #worker: Worker;
   readonly #port: MessagePort;
   readonly #backlog = new Int32Array(new SharedArrayBuffer(4));
+  readonly #ending = new Int32Array(new SharedArrayBuffer(4));
   readonly #write: RunnerOptions['write'];
   #death: ErrorInfo | undefined;
 
@@ -51,18 +52,25 @@ export class Thread implements Runner {
     const { port1, port2 } = new workerThreads.MessageChannel();
     this.#port = port1.on('message', (notice: Notice) => this.flush(notice));
     port1.unref();
-    const attach: Attach = { type: 'attach', port: port2, backlog: this.#backlog };
+    const attach: Attach = {
+      type: 'attach',
+      port: port2,
+      backlog: this.#backlog,
+      ending: this.#ending,
+    };
     const attached = this.#pool.run(attach, { transferList: [port2] });
 
     // The first task has just started the thread.
     const worker = (this.#worker = this.#pool.threads[0] as Worker);
     this.threadId = worker.threadId;
+    getEndingFlags().add(this.#ending);
     this.#pool.on('error', () => {}); // The same error arrives below.
     worker.prependListener('error', (error) => this.#noteDeath(describeError(error)));
     this.gone = new Promise((resolve) => {
       worker.prependListener('exit', (code) => {
         resolve(this.#noteDeath(describeDeath(`its thread exited with code ${code}`)));
         this.#port.close();
+        getEndingFlags().delete(this.#ending);
       });
     });
     // piscina leaves a task in its queue if the thread fails to start.
@@ -88,12 +96,17 @@ export class Thread implements Runner {
   }
 
   kill(): void {
+    Atomics.store(this.#ending, 0, 1);
     // First, so that the thread unwinds while piscina does its bookkeeping.
     void this.#worker.terminate();
     void this.#pool.destroy();
     this.#noteDeath(describeDeath('its thread was terminated'));
     // Termination holds the loop until the thread is gone, which inside a native call is never.
-    timers.setTimeout(() => this.#worker.unref(), LINGER).unref();
+    const abandon = (): void => {
+      this.#worker.unref();
+      getEndingFlags().delete(this.#ending);
+    };
+    timers.setTimeout(abandon, LINGER).unref();
   }
 
   /** Takes what the thread has posted so far. Posted messages outlive its termination. */

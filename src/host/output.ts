@@ -23,7 +23,11 @@ export function write(fd: Fd, chunk: string | Uint8Array): void {
 export function guardOutput(): () => void {
   const streams = [process.stdout, process.stderr];
   const guard = (): void => {};
-  for (const stream of streams) stream.on('error', guard);
+  for (const stream of streams) {
+    // Each worker thread has a listener here too, and with many of them ours would set off a warning.
+    const limit = stream.getMaxListeners();
+    stream.setMaxListeners(0).on('error', guard).setMaxListeners(limit);
+  }
   return () => streams.forEach((stream) => stream.off('error', guard));
 }
 

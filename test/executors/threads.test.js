@@ -246,3 +246,38 @@ test('a program with functions only never loads piscina', async (t) => {
   });
   t.deepEqual(lines, ['false', 'true', 'ran']);
 });
+
+test('no stack is read while a thread is ending, since Node can segfault on that', async (t) => {
+  const { lines, code } = await runScript(t, async ({ createShutdown, faults, handlers, log }) => {
+    const { Session } = process.getBuiltinModule('inspector');
+    const post = Reflect.get(Session.prototype, 'post');
+    const ending = new Set();
+    process.on('worker', (worker) => {
+      const terminate = worker.terminate.bind(worker);
+      worker.terminate = () => ending.add(worker) && terminate();
+      worker.on('exit', () => ending.delete(worker));
+    });
+    Session.prototype.post = function (method, ...rest) {
+      if (method === 'NodeWorker.enable') log('attached beside', ending.size);
+      return post.call(this, method, ...rest);
+    };
+    const shutdown = createShutdown({ reporter: false });
+    // This one ends on its abort, and its thread is stopped just before the spinner's timeout.
+    shutdown.register(handlers, { export: 'pollSignal', timeout: 297 });
+    shutdown.register(faults, { export: 'spins', timeout: 300 });
+    await shutdown.ready();
+  });
+  t.notRegex(lines.join(), /attached beside [^0]/);
+  t.is(code, 124);
+});
+
+test('many threads set off no listener warning', async (t) => {
+  const { stderr, code } = await shutDown(t, ({ createShutdown }) => {
+    const shutdowns = Array.from({ length: 12 }, () => createShutdown({ triggers: [] }));
+    process.on('SIGTERM', () =>
+      shutdowns[0].run().then(() => setTimeout(() => process.exit(), 20)),
+    );
+    return shutdowns.at(-1);
+  });
+  t.deepEqual([stderr, code], ['', 0]);
+});
