@@ -15,6 +15,7 @@ import { getCommons, type Peer } from './commons.js';
 import { Departure } from './departure.js';
 import { Ending } from './ending.js';
 import { Events } from './events.js';
+import { afterTrigger } from './launchers.js';
 import { Listeners } from './listeners.js';
 import { guardOutput, printCrash, warn, write } from './output.js';
 import { Verdict } from './verdict.js';
@@ -181,12 +182,13 @@ export class Lifecycle implements Peer {
 
   /** Starts the run unless it has started, and with `isFinal` commits the process to ending. */
   #start(cause: Cause, isFinal: boolean): Run {
+    const { timeout, order } = this.#settings.policy;
     const isNew = !this.#run;
     const run = this.#run ?? this.#createRun(cause);
     if (isFinal && !this.#departure.hasBegun) {
       const from = run.outcome ? clock.now() : run.startedAt;
-      this.#departure.begin(run, from + this.#settings.policy.timeout);
-      queueMicrotask(() => this.#departure.watchdog?.keepValues());
+      this.#departure.begin(run, from + timeout);
+      afterTrigger(cause, timeout, () => this.#departure.watchdog?.keepValues());
     }
     if (!isNew) return run;
     this.#controller?.abort();
@@ -195,9 +197,8 @@ export class Lifecycle implements Peer {
       void run.start();
       if (!run.outcome) this.#executors.warm();
     };
-    // The trigger's other listeners go first. They may be another instance's, or that of the
-    // `tsx` command, which kills a process that is slow to acknowledge a signal.
-    if (this.#settings.policy.order === 'staggered') queueMicrotask(launch);
+    // Another instance has to hear of the trigger before a handler of this one can block.
+    if (order === 'staggered') afterTrigger(cause, timeout, launch);
     else launch();
     return run;
   }

@@ -57,6 +57,9 @@ for (const [title, send] of [
     void send(app);
     t.is((await app.done).code, 0);
     t.deepEqual(flushes(app), [title]);
+    // Until then tsx may repeat the signal, and kills a process that is too busy to answer.
+    const { handlers } = JSON.parse(readFileSync(join(app.cwd, 'report.json'), 'utf8'));
+    t.true(handlers[0].start >= 100);
   });
 }
 
