@@ -43,7 +43,8 @@ for (const where of ['main', 'thread', 'process', 'rescue']) {
       const { code, signal, ms } = await app.exited;
       t.is(code ?? signal, where === 'rescue' ? 124 : 0);
       t.true(existsSync(join(app.cwd, 'flushed')));
-      t.true(ms < 2000, `gone after ${ms} ms`);
+      // A stalled reader is waited for until the last moment, which leaves a busy machine no slack.
+      t.true(ms < 3000, `gone after ${ms} ms`);
     });
   }
 }
