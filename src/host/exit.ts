@@ -2,7 +2,7 @@
 //
 // process.exit() joins every worker thread and libuv's thread pool. A thread inside a native call
 // (execSync, a read of a FIFO) never lets go, and by then the watchdog has been stopped too.
-import { workerThreads } from '../builtins.js';
+import { fs, workerThreads } from '../builtins.js';
 import { clock } from '../clock.js';
 import { getCommons, Risk } from './commons.js';
 import { callSafely } from './output.js';
@@ -12,6 +12,8 @@ const execve = Reflect.get(process, 'execve') as Execve | undefined;
 
 /** Whether the exit code survives a thread that cannot be joined. */
 export const keepsExitCode = execve !== undefined && process.platform !== 'win32';
+
+const SHELL = '/bin/sh';
 
 /** Without `execve`, how long `process.exit()` gets before the process is killed. */
 const EXIT_PATIENCE = { least: 100, most: 500 };
@@ -82,12 +84,27 @@ function restoreTerminal(): void {
   }
 }
 
-/** The kernel drops all threads on `execve`, and the new program has only to exit. */
+/**
+ * The kernel drops all threads on `execve`, and the new program has only to exit. Until it has, a
+ * repeated signal is fatal. A shell is done several times sooner than Node.
+ */
 function replaceProcess(code: number): void {
+  const { execPath } = process;
   try {
-    execve?.(process.execPath, [process.execPath, '-e', `process.exit(${code})`], getBareEnv());
+    if (hasShell()) execve?.(SHELL, [SHELL, '-c', `exit ${code}`], {});
+    else execve?.(execPath, [execPath, '-e', `process.exit(${code})`], getBareEnv());
   } catch {
     // Refused by the platform or the permission model.
+  }
+}
+
+/** Distroless images have none. It is looked for first, since Node aborts if `execve` fails. */
+function hasShell(): boolean {
+  try {
+    fs.accessSync(SHELL, fs.constants.X_OK);
+    return true;
+  } catch {
+    return false;
   }
 }
 

@@ -36,6 +36,27 @@ for (const kind of ['thread', 'read', 'crypto']) {
   });
 }
 
+for (const [title, successor] of [
+  ['a shell, which leaves a repeated signal the least time', '/bin/sh'],
+  ['Node, where there is no shell', process.execPath],
+]) {
+  (HAS_EXECVE ? test : test.skip)(
+    `the process is replaced by ${title} (needs execve)`,
+    async (t) => {
+      const spy = `
+      const fs = require('fs');
+      const { execve } = process;
+      process.execve = (file, ...rest) => (fs.writeSync(1, file), execve(file, ...rest));
+      const { accessSync } = fs;
+      if (${successor !== '/bin/sh'})
+        fs.accessSync = (file, mode) => accessSync(file === '/bin/sh' ? 'missing' : file, mode);`;
+      const options = { args: 'thread', files: { 'spy.cjs': spy }, flags: ['-r', './spy.cjs'] };
+      const { code, lines } = await shutDown(t, unjoinable, options);
+      t.deepEqual([code, lines], [124, ['exit 124', successor]]);
+    },
+  );
+}
+
 const UNSHARE = ['unshare', '-pf', '--kill-child'];
 const canUnshare = spawnSync(UNSHARE[0], [...UNSHARE.slice(1), 'true']).status === 0;
 const asPid1 = canUnshare ? test : test.skip;
