@@ -5,8 +5,10 @@ import type { Policy } from '../plan/types.js';
 const GRACE = 90;
 /** What the remaining phases get when a blocked main thread has eaten their reserve. */
 const OVERTIME = 250;
-/** How far past the deadline that can go, leaving the rest of 500 ms for the way out. */
+/** How far past the deadline that can go. */
 const MAX_OVERRUN = 300;
+/** How far past it a handler can wind down, leaving the rest of 500 ms for the way out. */
+const MAX_WIND_DOWN = 320;
 /** A timer that is later than this was blocked. */
 const JITTER = 20;
 
@@ -42,7 +44,8 @@ export class Budget {
       this.#perPhase && Math.min(this.#perPhase * Math.min(later, 5), (left * later) / (later + 1));
     const endsAt = this.#limit - reserve;
     // Winding down may take a third of the next phase's share and no more.
-    const lastKill = endsAt + (reserve > 0 ? reserve / later / 3 : GRACE);
+    const windDown = reserve > 0 ? reserve / later / 3 : GRACE;
+    const lastKill = Math.min(endsAt + windDown, this.#deadline + MAX_WIND_DOWN);
     this.#lastKill = lastKill;
     return { endsAt, killAt: (time) => Math.min(time + GRACE, lastKill) };
   }

@@ -179,6 +179,14 @@ test('a function that blocks past the deadline leaves overtime for the later pha
   t.is(rows.flush.status, 'ok');
 });
 
+test('a module that hangs in overtime leaves the way out its time', async (t) => {
+  const { find } = await simulate([
+    { where: 'main', does: [{ takes: 1100, blocks: true }] },
+    { name: 'late', phase: 2, does: hang },
+  ]);
+  t.deepEqual([find('abort', 'late')[0].at, find('kill', 'late')[0].at], [1300, 1320]);
+});
+
 test('an interruption kills what runs and gives every handler its row', async (t) => {
   const world = createWorld(
     [
