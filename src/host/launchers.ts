@@ -1,21 +1,19 @@
 // What particular launchers need of a process that is asked to stop.
-import { clock } from '../clock.js';
+import { clock, sleepUntil } from '../clock.js';
 import type { Cause } from '../plan/types.js';
 
 const IS_UNDER_TSX = process.execArgv.some((word) => /tsx[/\\]dist[/\\]preflight/.test(word));
 const TSX_HOLD = 100;
 
 /**
- * Calls `work`, which may block the main thread, once the trigger's other listeners have had their
+ * Resolves when the main thread may be blocked: once the trigger's other listeners have had their
  * turn. The `tsx` command needs longer: it can miss the acknowledgement of a signal that went to the
  * whole group, then sends it again after 30 ms, and kills a process that takes 30 more to answer.
  */
-export function afterTrigger({ trigger }: Cause, timeout: number, work: () => void): void {
-  if (IS_UNDER_TSX && (trigger === 'SIGINT' || trigger === 'SIGTERM')) {
-    clock.at(clock.now() + Math.min(TSX_HOLD, timeout / 10), work);
-  } else {
-    queueMicrotask(work);
-  }
+export function afterTrigger({ trigger }: Cause, timeout: number): Promise<void> {
+  return IS_UNDER_TSX && (trigger === 'SIGINT' || trigger === 'SIGTERM')
+    ? sleepUntil(clock.now() + Math.min(TSX_HOLD, timeout / 10))
+    : Promise.resolve();
 }
 
 /** Hears launchers that use other means than a signal. Returns what removes the listeners. */

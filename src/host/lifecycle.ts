@@ -185,10 +185,12 @@ export class Lifecycle implements Peer {
     const { timeout, order } = this.#settings.policy;
     const isNew = !this.#run;
     const run = this.#run ?? this.#createRun(cause);
+    // One wait for both, so that the watchdog has the values before a handler can block.
+    const mayBlock = afterTrigger(cause, timeout);
     if (isFinal && !this.#departure.hasBegun) {
       const from = run.outcome ? clock.now() : run.startedAt;
       this.#departure.begin(run, from + timeout);
-      afterTrigger(cause, timeout, () => this.#departure.watchdog?.keepValues());
+      void mayBlock.then(() => this.#departure.watchdog?.keepValues());
     }
     if (!isNew) return run;
     this.#controller?.abort();
@@ -198,7 +200,7 @@ export class Lifecycle implements Peer {
       if (!run.outcome) this.#executors.warm();
     };
     // Another instance has to hear of the trigger before a handler of this one can block.
-    if (order === 'staggered') afterTrigger(cause, timeout, launch);
+    if (order === 'staggered') void mayBlock.then(launch);
     else launch();
     return run;
   }

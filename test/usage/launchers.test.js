@@ -55,11 +55,11 @@ for (const [title, send] of [
   test(`the tsx command passes ${title} on and waits`, async (t) => {
     const app = await startService(t, service, { command: [bin('tsx'), 'app.js'] });
     void send(app);
-    t.is((await app.done).code, 0);
+    const { code, report } = await app.done;
+    t.is(code, 0);
     t.deepEqual(flushes(app), [title]);
     // Until then tsx may repeat the signal, and kills a process that is too busy to answer.
-    const { handlers } = JSON.parse(readFileSync(join(app.cwd, 'report.json'), 'utf8'));
-    t.true(handlers[0].start >= 100);
+    t.true(report.handlers[0].start >= 100);
   });
 }
 
