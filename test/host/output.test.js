@@ -43,8 +43,7 @@ for (const where of ['main', 'thread', 'process', 'rescue']) {
       const { code, signal, ms } = await app.exited;
       t.is(code ?? signal, where === 'rescue' ? 124 : 0);
       t.true(existsSync(join(app.cwd, 'flushed')));
-      // A stalled reader is waited for until the last moment, which leaves a busy machine no slack.
-      t.true(ms < 3000, `gone after ${ms} ms`);
+      t.true(ms < 2000, `gone after ${ms} ms`);
     });
   }
 }
