@@ -110,7 +110,7 @@ export class Departure {
     // Node has a verdict of its own on a script that ends by itself: 13 for an unsettled
     // top-level await. So it may end that way, unless a handler left the event loop busy.
     if (isClean && risk === Risk.none && endsByItself(reason) && !settings.exitCode)
-      timers.setTimeout(exit, 1).unref();
+      callIfLoopLives(exit);
     else exit();
   }
 
@@ -150,6 +150,11 @@ export class Departure {
     // If the thread got stuck inside an exit listener, that one must not be called again.
     leave({ code, risk, deadline, exitListeners: this.#hasSeenExit ? [] : undefined });
   }
+}
+
+/** A timer alone would not do: it can fire at the end of the event loop's very last turn. */
+function callIfLoopLives(callback: () => void): void {
+  timers.setInterval(() => timers.setImmediate(callback).unref(), 1).unref();
 }
 
 function endsByItself(reason: Reason): boolean {

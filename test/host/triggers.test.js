@@ -123,6 +123,30 @@ test('an unsettled top-level await still exits 13', async (t) => {
   t.like(result, { code: 13, lines: ['ran'] });
 });
 
+test('it exits 13 even if a timer falls due in the last turn of the event loop', async (t) => {
+  const { code } = await runScript(t, ({ createShutdown, block, never }) => {
+    // From just before the way out is chosen, each timer is overdue as soon as it is set.
+    createShutdown().on('end', () => {
+      setImmediate(() => {
+        const timers = process.getBuiltinModule('timers');
+        for (const name of ['setTimeout', 'setInterval']) {
+          const start = timers[name];
+          timers[name] = (...args) => [start(...args), block(5)][0];
+        }
+      });
+    });
+    return never();
+  });
+  t.is(code, 13);
+});
+
+test('a script that ends by itself exits although its handler left a timer', async (t) => {
+  const { code } = await runScript(t, ({ createShutdown }) => {
+    createShutdown().register(() => void setInterval(() => {}, 1e6));
+  });
+  t.is(code, 0);
+});
+
 test('`on` listens for its own triggers, and runs for no other', async (t) => {
   const result = await runScript(t, ({ createShutdown }) => {
     const shutdown = createShutdown();
