@@ -22,7 +22,12 @@ buildSync({
     'cleanup-registry': 'src/compat/cleanup-registry.ts',
     'shutdown-cleanup': 'src/compat/shutdown-cleanup.ts',
     cli: 'src/cli/main.ts',
-    ...Object.fromEntries(WORKERS.map((name) => [`lastrites-${name}`, `workers/${name}.ts`])),
+    ...Object.fromEntries(
+      WORKERS.map((name) => [
+        `lastrites-${name}`,
+        `workers/${name === 'watchdog' ? name : 'handler'}/${name}.ts`,
+      ]),
+    ),
   },
   format: 'esm',
 });
@@ -31,7 +36,7 @@ buildSync({
 // the middle of requiring an ES module.
 buildSync({
   ...SHARED,
-  entryPoints: { 'lastrites-thread-host': 'workers/thread-host.ts' },
+  entryPoints: { 'lastrites-thread-host': 'workers/handler/thread-host.ts' },
   format: 'cjs',
   outExtension: { '.js': '.cjs' },
   define: { 'import.meta.url': '__filename' },

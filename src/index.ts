@@ -1,8 +1,8 @@
-export { createShutdown, type Shutdown } from './shutdown.js';
+export { createShutdown, type Shutdown } from './instance/create-shutdown.js';
 export { DEFAULT_TRIGGERS } from './plan/triggers.js';
-export type { ShutdownEvents } from './host/events.js';
+export type { ShutdownEvents } from './instance/events.js';
 export type { HandlerOptions } from './plan/handler.js';
 export type { ShutdownOptions } from './plan/options.js';
 export type { HandlerContext, HandlerFunction, HandlerInfo, Reason } from './plan/types.js';
-export type { ErrorInfo } from './run/error-info.js';
-export type { HandlerReport, HandlerStatus, Report } from './run/report.js';
+export type { ErrorInfo } from './runtime/error-info.js';
+export type { HandlerReport, HandlerStatus, Report } from './plan/report-types.js';

@@ -1,8 +1,8 @@
 import { accessSync, constants } from 'node:fs';
 import { dirname } from 'node:path';
 import { parseArgs } from 'node:util';
-import { showValue } from '../plan/errors.js';
 import { checkCatchable, checkSignal } from '../plan/triggers.js';
+import { showValue } from '../runtime/errors.js';
 import type { MeasureOptions } from './measure.js';
 
 export interface BenchOptions extends MeasureOptions {

@@ -2,8 +2,8 @@ import { spawn, type ChildProcess } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { clock } from '../clock.js';
-import { showValue } from '../plan/errors.js';
+import { clock } from '../runtime/clock.js';
+import { showValue } from '../runtime/errors.js';
 
 const KEPT_OUTPUT = 65_536;
 const running = new Set<Program>();

@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { readFileSync, writeFileSync } from 'node:fs';
 import { constants } from 'node:os';
-import { escapeText } from '../run/text.js';
+import { escapeText } from '../runtime/output.js';
 import { HELP, parseCommandLine, type BenchOptions } from './arguments.js';
 import { killRunning } from './launch.js';
 import { measureShutdown, type Sample } from './measure.js';

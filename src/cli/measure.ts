@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
-import { clock, settleBy, sleepUntil } from '../clock.js';
-import { showValue } from '../plan/errors.js';
-import type { Report } from '../run/report.js';
-import { escapeText } from '../run/text.js';
+import type { Report } from '../plan/report-types.js';
+import { clock, settleBy, sleepUntil } from '../runtime/clock.js';
+import { showValue } from '../runtime/errors.js';
+import { escapeText } from '../runtime/output.js';
 import { Program } from './launch.js';
 
 export interface MeasureOptions {

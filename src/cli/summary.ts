@@ -1,4 +1,4 @@
-import type { HandlerReport, HandlerStatus } from '../run/report.js';
+import type { HandlerReport, HandlerStatus } from '../plan/report-types.js';
 import type { Sample } from './measure.js';
 
 /** What `--json` prints. All times are in ms. */

@@ -1,4 +1,4 @@
-import { escapeText } from '../run/text.js';
+import { escapeText } from '../runtime/output.js';
 import { describeTrouble, getSpan, pickHandlers, type Summary } from './summary.js';
 
 const BAR_WIDTH = 32;

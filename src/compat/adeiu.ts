@@ -1,9 +1,9 @@
 // The API of @darkobits/adeiu. docs/migrating.md lists the differences.
-import type { Lifecycle } from '../host/lifecycle.js';
+import type { Instance } from '../instance/instance.js';
 import { checkValue } from '../plan/check.js';
 import { identifyHandler } from '../plan/module-path.js';
 import { aTriggerList, checkCatchable, checkSignal } from '../plan/triggers.js';
-import { addHandler, createOwner } from './owner.js';
+import { addHandler, createInstance } from './instance.js';
 
 export type AdeiuHandler = (signal: NodeJS.Signals) => void | Promise<void>;
 export type AdeiuCallback = AdeiuHandler;
@@ -24,7 +24,7 @@ interface Registration {
 }
 
 const registrations = new Map<unknown, Registration>();
-let owner: Lifecycle | undefined;
+let owner: Instance | undefined;
 
 /** Runs a function, or a module on a worker thread, on a signal. Returns what unregisters it. */
 export default function adeiu(
@@ -58,13 +58,13 @@ adeiu.SIGNALS = SIGNALS;
 
 /** A handler runs once for a signal however often it was registered, under its latest timeout. */
 function update(target: unknown, change: (timeouts: Registration['timeouts']) => void): void {
-  const lifecycle = (owner ??= createOwner({
+  const instance = (owner ??= createInstance({
     policy: { timeout: Infinity, onError: 'continue', reserve: false, order: 'together' },
     exitCode: ({ status }) => (status === 'ok' ? 0 : 1),
     goesFirst: true,
   }));
   // The handlers for a signal are fixed as it arrives.
-  if (lifecycle.cause) return;
+  if (instance.cause) return;
   const { timeouts, removers }: Registration = registrations.get(target) ?? {
     timeouts: new Map(),
     removers: [],
@@ -76,7 +76,7 @@ function update(target: unknown, change: (timeouts: Registration['timeouts']) =>
   for (const remove of removers.splice(0)) remove();
   for (const timeout of new Set(timeouts.values())) {
     const on = [...timeouts.keys()].filter((signal) => timeouts.get(signal) === timeout);
-    removers.push(addHandler(lifecycle, target, { on, timeout }));
+    removers.push(addHandler(instance, target, { on, timeout }));
   }
   if (timeouts.size > 0) registrations.set(target, { timeouts, removers });
   else registrations.delete(target);

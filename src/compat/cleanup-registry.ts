@@ -1,18 +1,18 @@
 // The API of @map-colonies/cleanup-registry. docs/migrating.md lists the differences.
 import { EventEmitter } from 'node:events';
-import { clock } from '../clock.js';
 import { Executors } from '../executors/executors.js';
-import { isInsideHost } from '../executors/protocol.js';
-import { write } from '../host/output.js';
 import { aDelay, aTimeout, checkValue } from '../plan/check.js';
 import { createHandler } from '../plan/handler.js';
 import { identifyHandler } from '../plan/module-path.js';
 import { Plan } from '../plan/plan.js';
 import type { Handler, Step } from '../plan/types.js';
 import { Run } from '../run/coordinator.js';
-import { reviveError } from '../run/error-info.js';
+import { ranOutOfTime } from '../run/outcome.js';
 import type { Result } from '../run/ports.js';
-import { ranOutOfTime } from '../run/report.js';
+import { clock } from '../runtime/clock.js';
+import { reviveError } from '../runtime/error-info.js';
+import { isInsideHost } from '../runtime/host-mark.js';
+import { write } from '../runtime/output.js';
 
 export type AsyncFunc<T = unknown> = () => Promise<T>;
 export type ItemId = string | symbol;

@@ -1,12 +1,12 @@
 // The API of @hypercliq/shutdown-cleanup. docs/migrating.md lists the differences.
-import { os, util } from '../builtins.js';
-import { write } from '../host/output.js';
 import { aDelay, anInteger, aTimeout, checkValue, oneOf } from '../plan/check.js';
-import { createError, showValue, type CodedError } from '../plan/errors.js';
+import type { Report } from '../plan/report-types.js';
 import { checkCatchable } from '../plan/triggers.js';
 import type { Policy } from '../plan/types.js';
-import type { Report } from '../run/report.js';
-import { addHandler, createOwner, getArgument } from './owner.js';
+import { os, util } from '../runtime/builtins.js';
+import { createError, showValue, type CodedError } from '../runtime/errors.js';
+import { write } from '../runtime/output.js';
+import { addHandler, createInstance, getArgument } from './instance.js';
 
 export type Handler = (signal: string | number | Error) => Promise<void> | void;
 export type ErrorHandlingStrategy = 'continue' | 'stop';
@@ -59,7 +59,7 @@ const isTracing = /shutdown-cleanup|^\*$/.test(process.env.DEBUG ?? '');
 let customExitCode: number | undefined;
 let lastNumber = 0;
 
-const owner = createOwner({
+const owner = createInstance({
   policy,
   exitCode: chooseExitCode,
   goesFirst: false,

@@ -1,11 +1,11 @@
 import type { ChildProcess } from 'node:child_process';
 import type { Socket } from 'node:net';
-import { clock, settleBy } from '../clock.js';
-import { findWorker } from '../files.js';
-import { describeError, type ErrorInfo } from '../run/error-info.js';
+import { clock, settleBy } from '../runtime/clock.js';
+import { describeError, type ErrorInfo } from '../runtime/error-info.js';
+import { findWorker } from '../runtime/files.js';
 import { failWith } from './invoke.js';
 import { inheritFlags } from './node-flags.js';
-import { LIFELINE_FD, type ChildMessage, type Reply, type Request } from './protocol.js';
+import { LIFELINE_FD, type ChildMessage, type HostRequest, type Reply } from './protocol.js';
 import {
   crashWith,
   createHostEnv,
@@ -60,7 +60,7 @@ export class Child implements Runner {
     this.started = this.#await();
   }
 
-  async send(request: Request): Promise<Reply> {
+  async send(request: HostRequest): Promise<Reply> {
     try {
       // A closed channel shows as the child's death, so the callback has nothing to add.
       this.#child.send(request, () => {});

@@ -1,6 +1,6 @@
 import type { Step } from '../plan/types.js';
-import { describeError } from '../run/error-info.js';
 import type { Execution, Executor, Job } from '../run/ports.js';
+import { describeError } from '../runtime/error-info.js';
 import { Child } from './child.js';
 import { MainThread } from './main-thread.js';
 import { Pool, type PoolOptions } from './pool.js';
@@ -36,7 +36,7 @@ export class Executors implements Executor {
   /** Whether a thread is running a handler, or has not obeyed its termination. */
   get hasBusyThread(): boolean {
     const pool = this.#pools.get('thread');
-    return !!pool && (pool.stopping.size > 0 || [...pool.seats].some(({ job }) => job));
+    return !!pool && (pool.stopping.size > 0 || [...pool.slots].some(({ job }) => job));
   }
 
   start(job: Job): Execution {
@@ -77,7 +77,7 @@ export class Executors implements Executor {
 
   /** Passes on what handlers have printed, without a turn of the event loop. */
   flush(): void {
-    for (const pool of this.#pools.values()) for (const { runner } of pool.seats) runner.flush?.();
+    for (const pool of this.#pools.values()) for (const { runner } of pool.slots) runner.flush?.();
   }
 
   /** After the current batch of registrations, so that a loop of them is weighed once. */

@@ -1,8 +1,8 @@
 // Calling a handler, the same way on the main thread, a worker thread and in a child process.
-import { clock } from '../clock.js';
 import type { Handler, HandlerContext, Payload, Signature } from '../plan/types.js';
-import { describeError, describeTimeout, reviveError } from '../run/error-info.js';
 import type { Call, Result } from '../run/ports.js';
+import { clock } from '../runtime/clock.js';
+import { describeError, describeTimeout, reviveError } from '../runtime/error-info.js';
 
 /** Calls `end` once, synchronously if the handler is synchronous. Returns what aborts its signal. */
 export function invoke(

@@ -1,14 +1,14 @@
-import { os } from '../builtins.js';
-import { clock } from '../clock.js';
 import type { Step } from '../plan/types.js';
-import type { ErrorInfo } from '../run/error-info.js';
 import type { Execution, Executor, Job } from '../run/ports.js';
-import { Demand } from './demand.js';
+import { os } from '../runtime/builtins.js';
+import { clock } from '../runtime/clock.js';
+import type { ErrorInfo } from '../runtime/error-info.js';
 import { failWith } from './invoke.js';
+import { PendingWork } from './pending-work.js';
 import type { Runner } from './runner.js';
-import { Seat, type SeatOptions } from './seat.js';
+import { Slot, type SlotOptions } from './slot.js';
 
-export interface PoolOptions extends SeatOptions {
+export interface PoolOptions extends SlotOptions {
   createRunner: () => Runner;
   maxRunners?: number;
   /** A runner died between handlers, from something that a module started as it loaded. */
@@ -22,9 +22,9 @@ const GROWTH_DELAY = 10;
 export class Pool implements Executor {
   /** Runners that were told to stop and have not. */
   readonly stopping = new Set<Runner>();
-  readonly seats = new Set<Seat>();
+  readonly slots = new Set<Slot>();
   readonly #options: PoolOptions;
-  readonly #demand = new Demand();
+  readonly #pending = new PendingWork();
   readonly #queue = new Set<Job>();
   readonly #cores = os.availableParallelism();
   readonly #max: number;
@@ -39,13 +39,13 @@ export class Pool implements Executor {
 
   /** Announces a handler that will be run. */
   expect(step: Step): void {
-    this.#demand.add(step);
-    for (const seat of this.seats) seat.todo.add(this.#demand.moduleOf(step));
+    this.#pending.add(step);
+    for (const slot of this.slots) slot.todo.add(this.#pending.moduleOf(step));
   }
 
   /** The handler will not be run, or not again. Call `balance` afterwards. */
   forget(step: Step): void {
-    this.#demand.remove(step);
+    this.#pending.remove(step);
   }
 
   /** From now on, has runners ready for what is expected. */
@@ -60,25 +60,25 @@ export class Pool implements Executor {
       this.#onceWarm.push(resolve);
       this.balance();
     });
-    for (const { failure } of this.#demand.modules()) if (failure) throw failure;
+    for (const { failure } of this.#pending.modules()) if (failure) throw failure;
   }
 
   start(job: Job): Execution {
-    const findSeat = (): Seat | undefined => [...this.seats].find((seat) => seat.job === job);
+    const findSlot = (): Slot | undefined => [...this.slots].find((slot) => slot.job === job);
     let stuckAt: string | undefined;
     this.#queue.add(job);
     this.balance();
     return {
       abort: () => {
-        const seat = findSeat();
-        if (!seat?.isRunning) return false;
-        void seat.runner.locate().then((stack) => (stuckAt = stack));
+        const slot = findSlot();
+        if (!slot?.isRunning) return false;
+        void slot.runner.locate().then((stack) => (stuckAt = stack));
         return true;
       },
       kill: () => {
-        const seat = findSeat();
+        const slot = findSlot();
         this.#queue.delete(job);
-        if (seat) this.#retire(seat);
+        if (slot) this.#retire(slot);
         // Not at once: the run may be ending, and then neither queue nor successor is wanted.
         queueMicrotask(() => this.balance());
         return stuckAt;
@@ -90,53 +90,53 @@ export class Pool implements Executor {
   stop(): void {
     this.#isWarm = false;
     this.#queue.clear();
-    for (const seat of this.seats) this.#retire(seat);
+    for (const slot of this.slots) this.#retire(slot);
     this.balance();
   }
 
   /** Brings the runners in line with the queue and with what is still expected. */
   balance(mayGrow = false): void {
-    for (const seat of this.seats) if (seat.isSpent && !seat.job) this.#retire(seat);
+    for (const slot of this.slots) if (slot.isSpent && !slot.job) this.#retire(slot);
     this.#serveQueue(mayGrow);
 
-    const needed = this.#isWarm ? Math.min(this.#demand.widest, this.#max) : 0;
-    const sound = [...this.seats].filter((seat) => !seat.isDoomed);
+    const needed = this.#isWarm ? Math.min(this.#pending.widest, this.#max) : 0;
+    const sound = [...this.slots].filter((slot) => !slot.isNearTimeout);
     // Joining a thread at exit takes milliseconds, so each is stopped as soon as it is spare.
-    const free = sound.filter((seat) => !seat.job).toReversed();
-    for (const seat of free.slice(0, Math.max(0, sound.length - needed))) this.#retire(seat);
-    for (let count = sound.length; count < Math.min(needed, this.#cores); count++) this.#addSeat();
+    const free = sound.filter((slot) => !slot.job).toReversed();
+    for (const slot of free.slice(0, Math.max(0, sound.length - needed))) this.#retire(slot);
+    for (let count = sound.length; count < Math.min(needed, this.#cores); count++) this.#addSlot();
 
-    for (const seat of this.seats) this.#preload(seat);
-    if ([...this.seats].every((seat) => seat.job ?? (seat.isStarted && !seat.loading))) {
+    for (const slot of this.slots) this.#preload(slot);
+    if ([...this.slots].every((slot) => slot.job ?? (slot.isStarted && !slot.loading))) {
       for (const resolve of this.#onceWarm.splice(0)) resolve();
     }
   }
 
   #serveQueue(mayGrow: boolean): void {
     for (const job of this.#queue) {
-      const module = this.#demand.moduleOf(job.handler.step);
+      const module = this.#pending.moduleOf(job.handler.step);
       if (module.failure) {
         this.#queue.delete(job);
         job.begin();
         job.end(failWith(module.failure));
         continue;
       }
-      const seats = [...this.seats];
-      if (seats.filter((seat) => seat.job).length >= this.#max) break;
-      let seat = seats.find(
+      const slots = [...this.slots];
+      if (slots.filter((slot) => slot.job).length >= this.#max) break;
+      let slot = slots.find(
         (one) => !one.job && !one.isSpent && (one.loading ?? module) === module,
       );
-      if (!seat && !mayGrow && seats.length >= this.#cores) {
+      if (!slot && !mayGrow && slots.length >= this.#cores) {
         this.#cancelGrowth ??= clock.at(clock.now() + GROWTH_DELAY, () => {
           // One more turn, for the replies that came in while the main thread was busy.
           this.#cancelGrowth = clock.at(0, () => this.balance(true));
         });
         return;
       }
-      seat ??= this.#addSeat();
+      slot ??= this.#addSlot();
       this.#queue.delete(job);
       this.#stopGrowthTimer();
-      this.#assign(seat, job);
+      this.#assign(slot, job);
     }
     this.#stopGrowthTimer();
   }
@@ -146,13 +146,13 @@ export class Pool implements Executor {
     this.#cancelGrowth = undefined;
   }
 
-  #assign(seat: Seat, job: Job): void {
+  #assign(slot: Slot, job: Job): void {
     const { step } = job.handler;
-    seat.run(job, this.#demand.moduleOf(step), {
+    slot.run(job, this.#pending.moduleOf(step), {
       // Starting a runner takes 50 ms or more, which the phase after a hung one can ill afford.
       onLate: () => {
-        const busy = [...this.seats].filter((other) => other.job).length;
-        seat.isDoomed = step.retries > 0 || this.#demand.size > busy;
+        const busy = [...this.slots].filter((other) => other.job).length;
+        slot.isNearTimeout = step.retries > 0 || this.#pending.size > busy;
         this.balance();
       },
       onEnd: (result) => {
@@ -162,47 +162,47 @@ export class Pool implements Executor {
     });
   }
 
-  #addSeat(): Seat {
+  #addSlot(): Slot {
     const runner = this.#options.createRunner();
-    const seat = new Seat(runner, this.#demand.modules(), this.#options);
-    this.seats.add(seat);
+    const slot = new Slot(runner, this.#pending.modules(), this.#options);
+    this.slots.add(slot);
     void runner.started.then(({ error }) => {
-      seat.isStarted = true;
+      slot.isStarted = true;
       // Where no runner can start, each module gets that as its failure, and none is tried again.
-      if (error && !seat.isSpent) {
-        for (const module of this.#demand.modules()) seat.blame(module, error);
-        seat.isSpent = true;
+      if (error && !slot.isSpent) {
+        for (const module of this.#pending.modules()) slot.blame(module, error);
+        slot.isSpent = true;
         this.#isWarm = false;
       }
       this.balance();
     });
     void runner.gone.then((error) => {
       // A request that was under way reports the death itself.
-      if (seat.isSpent || seat.job || seat.loading || !seat.isStarted) return;
+      if (slot.isSpent || slot.job || slot.loading || !slot.isStarted) return;
       // Its successor would load the same modules and die the same way, for ever.
-      seat.isSpent = true;
+      slot.isSpent = true;
       this.#isWarm = false;
       this.#options.onIdleDeath?.(error);
       this.balance();
     });
-    return seat;
+    return slot;
   }
 
-  #preload(seat: Seat): void {
-    if (seat.job || seat.loading || !seat.isStarted) return;
-    for (const module of seat.todo) {
-      seat.todo.delete(module);
-      const load = module.users > 0 && !module.failure ? seat.load(module) : 'loaded';
+  #preload(slot: Slot): void {
+    if (slot.job || slot.loading || !slot.isStarted) return;
+    for (const module of slot.todo) {
+      slot.todo.delete(module);
+      const load = module.users > 0 && !module.failure ? slot.load(module) : 'loaded';
       if (load !== 'loaded') return void load.then(() => this.balance());
     }
   }
 
-  #retire(seat: Seat): void {
-    seat.release();
-    seat.isSpent = true;
-    this.seats.delete(seat);
-    this.stopping.add(seat.runner);
-    void seat.runner.gone.then(() => this.stopping.delete(seat.runner));
-    seat.runner.kill();
+  #retire(slot: Slot): void {
+    slot.release();
+    slot.isSpent = true;
+    this.slots.delete(slot);
+    this.stopping.add(slot.runner);
+    void slot.runner.gone.then(() => this.stopping.delete(slot.runner));
+    slot.runner.kill();
   }
 }

@@ -1,10 +1,11 @@
 // The messages between a pool and the thread or child process that hosts its handlers.
 import type { MessagePort } from 'node:worker_threads';
 import type { ModuleRef, Reason, Signature } from '../plan/types.js';
-import type { ErrorInfo } from '../run/error-info.js';
 import type { Result } from '../run/ports.js';
+import type { ErrorInfo } from '../runtime/error-info.js';
+import type { Fd } from '../runtime/output.js';
 
-export type Request =
+export type HostRequest =
   | { type: 'load'; module: ModuleRef }
   | {
       type: 'run';
@@ -33,8 +34,6 @@ export interface Attach {
   ending: Int32Array;
 }
 
-export type Fd = 1 | 2;
-
 /** What a thread tells its owner unasked. */
 export type Notice = { fd: Fd; chunk: string | Uint8Array } | { crash: ErrorInfo };
 
@@ -45,17 +44,3 @@ export interface ChildMessage {
 
 /** The child's end of a socket that closes when its parent is gone. */
 export const LIFELINE_FD = 4;
-
-/** Marks a host from its first instruction, which may be in a preloaded script. */
-export const HOST_VARIABLE = 'LASTRITES_HOST';
-const HOST_MARK = Symbol.for('lastrites.host');
-
-/** Moves the mark out of the environment, which the handler's own subprocesses would inherit. */
-export function markAsHost(): void {
-  Reflect.set(globalThis, HOST_MARK, true);
-  delete process.env[HOST_VARIABLE];
-}
-
-export function isInsideHost(): boolean {
-  return HOST_MARK in globalThis || HOST_VARIABLE in process.env;
-}

@@ -1,7 +1,9 @@
 import type { ResourceLimits, Transferable } from 'node:worker_threads';
-import { clock } from '../clock.js';
-import type { ErrorInfo } from '../run/error-info.js';
-import { HOST_VARIABLE, type Fd, type Reply, type Request } from './protocol.js';
+import { clock } from '../runtime/clock.js';
+import type { ErrorInfo } from '../runtime/error-info.js';
+import { HOST_VARIABLE } from '../runtime/host-mark.js';
+import type { Fd } from '../runtime/output.js';
+import type { HostRequest, Reply } from './protocol.js';
 
 /** A thread or a child process that hosts one handler at a time. None of its promises reject. */
 export interface Runner {
@@ -10,7 +12,7 @@ export interface Runner {
   readonly started: Promise<Reply>;
   /** Resolves once it has really ended, with the reason. A thread in a native call may never. */
   readonly gone: Promise<ErrorInfo>;
-  send(request: Request, transfer?: readonly Transferable[]): Promise<Reply>;
+  send(request: HostRequest, transfer?: readonly Transferable[]): Promise<Reply>;
   /** Its stack at this moment, if JavaScript is running there. */
   locate(): Promise<string | undefined>;
   /** Passes on what it has printed so far, where that needs no event loop. */

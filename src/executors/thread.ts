@@ -1,11 +1,12 @@
 import type { MessagePort, Transferable, Worker } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
-import { timers, workerThreads } from '../builtins.js';
-import { findWorker } from '../files.js';
-import { describeError, type ErrorInfo } from '../run/error-info.js';
+import { timers, workerThreads } from '../runtime/builtins.js';
+import { describeError, type ErrorInfo } from '../runtime/error-info.js';
+import { findWorker } from '../runtime/files.js';
+import { getEndingFlags, readThreadStack } from '../runtime/inspector.js';
 import { failWith } from './invoke.js';
 import { inheritFlags, keepLoadingFlags } from './node-flags.js';
-import type { Attach, Notice, Reply, Request } from './protocol.js';
+import type { Attach, HostRequest, Notice, Reply } from './protocol.js';
 import {
   crashWith,
   createHostEnv,
@@ -13,7 +14,6 @@ import {
   type Runner,
   type RunnerOptions,
 } from './runner.js';
-import { getEndingFlags, readThreadStack } from './stack.js';
 
 /** A terminated thread that is still there after this long is taken to be stuck for good. */
 const LINGER = 300;
@@ -26,7 +26,7 @@ export class Thread implements Runner {
   readonly threadId: number;
   readonly started: Promise<Reply>;
   readonly gone: Promise<ErrorInfo>;
-  readonly #pool: Piscina<Request | Attach, Reply>;
+  readonly #pool: Piscina<HostRequest | Attach, Reply>;
   readonly #worker: Worker;
   readonly #port: MessagePort;
   readonly #backlog = new Int32Array(new SharedArrayBuffer(4));
@@ -86,7 +86,7 @@ export class Thread implements Runner {
     }
   }
 
-  send(request: Request, transfer: readonly Transferable[] = []): Promise<Reply> {
+  send(request: HostRequest, transfer: readonly Transferable[] = []): Promise<Reply> {
     if (this.#death) return Promise.resolve(crashWith(this.#death));
     return this.#await(this.#pool.run(request, { transferList: [...transfer] }));
   }

@@ -1,4 +1,4 @@
-import { createTypeError, showValue } from './errors.js';
+import { createTypeError, showValue } from '../runtime/errors.js';
 
 /** What an option accepts, and the words that tell a user so. */
 export interface Rule {

@@ -1,5 +1,6 @@
 import type { Transferable } from 'node:worker_threads';
-import { util } from '../builtins.js';
+import { util } from '../runtime/builtins.js';
+import { createError, createTypeError, showValue } from '../runtime/errors.js';
 import {
   aBoolean,
   aDelay,
@@ -12,7 +13,6 @@ import {
   oneOf,
   type Rule,
 } from './check.js';
-import { createError, createTypeError, showValue } from './errors.js';
 import { nameModule, resolveModule } from './module-path.js';
 import { aTriggerList, checkTriggers } from './triggers.js';
 import type { Handler, Payload, Signature } from './types.js';

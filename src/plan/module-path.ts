@@ -1,5 +1,5 @@
-import { fs, path, url } from '../builtins.js';
-import { createTypeError, showValue } from './errors.js';
+import { fs, path, url } from '../runtime/builtins.js';
+import { createTypeError, showValue } from '../runtime/errors.js';
 
 /** The `file:` URL of a handler module, which must exist now: at shutdown it is too late to say. */
 export function resolveModule(target: unknown): string {

@@ -1,6 +1,6 @@
 import type { ResourceLimits } from 'node:worker_threads';
-import { fs, path } from '../builtins.js';
-import type { Report } from '../run/report.js';
+import { fs, path } from '../runtime/builtins.js';
+import { createError, showValue } from '../runtime/errors.js';
 import {
   aBoolean,
   aFunction,
@@ -12,7 +12,7 @@ import {
   oneOf,
   type Rule,
 } from './check.js';
-import { createError, showValue } from './errors.js';
+import type { Report } from './report-types.js';
 import { aTriggerList, checkTriggers, DEFAULT_TRIGGERS } from './triggers.js';
 import type { Policy } from './types.js';
 

@@ -1,4 +1,4 @@
-import { createError, showValue } from './errors.js';
+import { createError, showValue } from '../runtime/errors.js';
 import type { Handler, Step } from './types.js';
 
 /** Far above real use: a plan this large is a registration per request that is never undone. */

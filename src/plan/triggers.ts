@@ -1,6 +1,6 @@
-import { os } from '../builtins.js';
+import { os } from '../runtime/builtins.js';
+import { createError, createTypeError, showValue } from '../runtime/errors.js';
 import { findNearest, type Rule } from './check.js';
-import { createError, createTypeError, showValue } from './errors.js';
 
 /** The signals and process events that start the run unless `triggers` says otherwise. */
 export const DEFAULT_TRIGGERS: readonly string[] = Object.freeze([

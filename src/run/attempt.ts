@@ -1,6 +1,6 @@
 import type { Handler, Reason } from '../plan/types.js';
+import { describeTimeout } from '../runtime/error-info.js';
 import type { PhaseTime } from './budget.js';
-import { describeTimeout } from './error-info.js';
 import type { Call, Clock, Executor, Result } from './ports.js';
 
 export interface AttemptOptions {

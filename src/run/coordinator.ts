@@ -1,8 +1,8 @@
 import { runsFor } from '../plan/plan.js';
 import type { Handler, Policy, Reason } from '../plan/types.js';
+import type { ErrorInfo } from '../runtime/error-info.js';
 import { Budget, type PhaseTime } from './budget.js';
-import type { ErrorInfo } from './error-info.js';
-import type { Outcome } from './report.js';
+import type { Outcome } from './outcome.js';
 import { Task, type TaskWorld } from './task.js';
 
 export interface RunOptions extends TaskWorld {

@@ -1,7 +1,7 @@
 // All that the coordinator needs from the world outside.
+import type { HandlerReport } from '../plan/report-types.js';
 import type { Handler, Reason, Step } from '../plan/types.js';
-import type { ErrorInfo } from './error-info.js';
-import type { HandlerReport } from './report.js';
+import type { ErrorInfo } from '../runtime/error-info.js';
 
 export interface Clock {
   /** In ms, on a scale that all threads and child processes share. */

@@ -1,9 +1,10 @@
+import type { HandlerReport } from '../plan/report-types.js';
 import type { Handler, Reason, Step } from '../plan/types.js';
+import { describeTimeout, type ErrorInfo } from '../runtime/error-info.js';
 import { startAttempt } from './attempt.js';
 import type { PhaseTime } from './budget.js';
-import { describeTimeout, type ErrorInfo } from './error-info.js';
+import { createRow, roundTime } from './outcome.js';
 import type { Clock, Executor, Observer, Result } from './ports.js';
-import { createRow, roundTime, type HandlerReport } from './report.js';
 
 export interface TaskWorld {
   clock: Clock;

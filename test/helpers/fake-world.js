@@ -2,7 +2,7 @@
 import { setImmediate as turn } from 'node:timers/promises';
 import { createHandler } from '../../src/plan/handler.ts';
 import { Run } from '../../src/run/coordinator.ts';
-import { buildReport } from '../../src/run/report.ts';
+import { buildReport } from '../../src/report/build.ts';
 
 /**
  * Each spec is a handler's options and `does`, one act per attempt with the last repeating:

@@ -1,0 +1,42 @@
+// What the two adapters that own the process have in common.
+import { Instance, type Manner } from '../instance/instance.js';
+import { createHandler, type HandlerOptions } from '../plan/handler.js';
+import { resolveOptions } from '../plan/options.js';
+import type { Report } from '../plan/report-types.js';
+import type { Cause, Policy } from '../plan/types.js';
+
+export interface InstanceOptions extends Omit<Manner, 'isNative'> {
+  /** Read as a run starts, so it can be changed until then. */
+  policy: Policy;
+  exitCode: (report: Report) => number;
+}
+
+export function createInstance({ policy, exitCode, ...manner }: InstanceOptions): Instance {
+  const settings = {
+    ...resolveOptions({ triggers: [] }, process.env.LASTRITES_REPORT),
+    policy,
+    maxThreads: policy.order === 'serial' ? 1 : undefined,
+    // Both libraries let a handler that calls process.exit() choose the code.
+    exitCode: (report: Report) =>
+      (report.status === 'forced' ? Number(process.exitCode) : exitCode(report)) & 255,
+  };
+  return new Instance(settings, { ...manner, isNative: false });
+}
+
+/** Registers a function or a module that is called with the trigger's argument. */
+export function addHandler(owner: Instance, target: unknown, options: HandlerOptions): () => void {
+  const { step, fn } = createHandler(target, options, 'data');
+  return owner.add(
+    {
+      fn,
+      step: { ...step, source: 'live' },
+      read: (delivery = owner.cause) => ({ data: getArgument(delivery), transfer: [] }),
+    },
+    false,
+  );
+}
+
+/** The event's first argument, or its name if it has none. Another instance's `exit()` gives 0. */
+export function getArgument(cause: Cause | undefined): unknown {
+  return cause?.argument ?? cause?.trigger ?? 0;
+}

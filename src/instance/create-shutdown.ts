@@ -1,0 +1,109 @@
+import { anExitCode, checkValue } from '../plan/check.js';
+import { parseHandler, type HandlerOptions } from '../plan/handler.js';
+import { resolveOptions, type ShutdownOptions } from '../plan/options.js';
+import type { Report } from '../plan/report-types.js';
+import { isSignal } from '../plan/triggers.js';
+import type { HandlerFunction, HandlerInfo, Step } from '../plan/types.js';
+import { workerThreads } from '../runtime/builtins.js';
+import { isInsideHost } from '../runtime/host-mark.js';
+import { warn } from '../runtime/output.js';
+import { chooseTriggers } from '../triggers/listeners.js';
+import type { Listener, ShutdownEvents } from './events.js';
+import { Instance } from './instance.js';
+import { scheduleWarmUp } from './warm-up.js';
+
+export interface Shutdown {
+  /**
+   * Adds a function, which runs on the main thread, or a module, which runs on a worker thread and
+   * can be terminated. Returns the function that unregisters it.
+   */
+  register<Data = undefined>(
+    this: void,
+    handler: HandlerFunction<Data> | URL | string,
+    options?: HandlerOptions<Data>,
+  ): () => void;
+  /** Resolves when threads are warm and modules loaded. Rejects if a module does not load. */
+  ready(this: void): Promise<void>;
+  /** Runs the cleanup without ending the process. Later calls share the result. */
+  run(this: void): Promise<Report>;
+  /** Runs the cleanup and ends the process. */
+  exit(this: void, code?: number): Promise<never>;
+  /** Aborted synchronously at the trigger: for readiness probes and work loops. */
+  readonly signal: AbortSignal;
+  /** What is registered, in running order. */
+  handlers(this: void): HandlerInfo[];
+  on<Name extends keyof ShutdownEvents>(
+    this: void,
+    event: Name,
+    listener: Listener<Name>,
+  ): Shutdown;
+  off<Name extends keyof ShutdownEvents>(
+    this: void,
+    event: Name,
+    listener: Listener<Name>,
+  ): Shutdown;
+  /** Removes every listener and thread, without running the cleanup. */
+  dispose(this: void): Promise<void>;
+  [Symbol.asyncDispose](): Promise<void>;
+}
+
+/** Attaches the listeners, ahead of existing ones. */
+export function createShutdown(options: ShutdownOptions = {}): Shutdown {
+  const settings = resolveOptions(options, process.env.LASTRITES_REPORT);
+  const triggers = isInsideHost() ? [] : chooseTriggers(settings.triggers);
+  const instance = new Instance({ ...settings, triggers }, { goesFirst: true, isNative: true });
+  const wantsSignals = triggers.some(isSignal);
+  if (wantsSignals) instance.listeners.includeLaunchers();
+  if (wantsSignals && !workerThreads.isMainThread) {
+    warn(
+      'ERR_LASTRITES_NOT_MAIN_THREAD',
+      'No signal reaches a worker thread. Call createShutdown() on the main thread, ' +
+        'or pass `triggers: []` and call run().',
+    );
+  }
+  if (settings.warm && wantsSignals) scheduleWarmUp();
+  const dispose = (): Promise<void> => instance.dispose();
+
+  const shutdown: Shutdown = {
+    register(handler, handlerOptions = {}) {
+      const parsed = parseHandler(handler, handlerOptions as HandlerOptions);
+      return instance.add(parsed, handlerOptions.name !== undefined);
+    },
+    ready: () => instance.ready(),
+    run: () => instance.run(),
+    exit(code = 0) {
+      checkValue('code', code, anExitCode);
+      instance.exit(code);
+      return new Promise(() => {});
+    },
+    get signal() {
+      return instance.signal;
+    },
+    handlers: () => instance.plan.list().map(({ step }) => describeStep(step)),
+    on(event, listener) {
+      instance.events.on(event, listener);
+      return shutdown;
+    },
+    off(event, listener) {
+      instance.events.off(event, listener);
+      return shutdown;
+    },
+    dispose,
+    [Symbol.asyncDispose]: dispose,
+  };
+  return shutdown;
+}
+
+function describeStep(step: Step): HandlerInfo {
+  const { name, phase, where, timeout, retries, retryDelay, on, terminate } = step;
+  return {
+    name,
+    phase,
+    where,
+    timeout,
+    retries,
+    retryDelay,
+    terminate,
+    ...(on && { on: [...on] }),
+  };
+}

@@ -1,0 +1,31 @@
+// The report as users see and store it. Options name these types, so they stand beside them.
+import type { ErrorInfo } from '../runtime/error-info.js';
+import type { Reason, Where } from './types.js';
+
+export type HandlerStatus = 'ok' | 'failed' | 'timeout' | 'crashed' | 'skipped';
+
+export interface HandlerReport {
+  name: string;
+  phase: number;
+  where: Where;
+  status: HandlerStatus;
+  attempts: number;
+  /** In ms from the trigger. */
+  start: number;
+  /** In ms, from the start of the first attempt to the end of the last. */
+  duration: number;
+  error?: ErrorInfo;
+  /** The stack of a module that timed out, where that could be read. */
+  stuckAt?: string;
+}
+
+export interface Report {
+  version: 1;
+  status: 'ok' | 'failed' | 'timeout' | 'forced';
+  exitCode: number;
+  duration: number;
+  reason: Reason<ErrorInfo>;
+  /** The stack of a main thread that was stuck, where that could be read. */
+  stuckAt?: string;
+  handlers: HandlerReport[];
+}

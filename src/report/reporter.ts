@@ -1,0 +1,80 @@
+import { anExitCode } from '../plan/check.js';
+import type { Settings } from '../plan/options.js';
+import type { Report } from '../plan/report-types.js';
+import type { Outcome } from '../run/outcome.js';
+import { showValue } from '../runtime/errors.js';
+import { callSafely, write } from '../runtime/output.js';
+import { buildReport } from './build.js';
+import { publish, type ReportTargets } from './publish.js';
+
+/** Turns a run's outcome into its report and exit code, and tells those who asked. */
+export class Reporter {
+  readonly targets: ReportTargets;
+  /** The promise of an asynchronous reporter. */
+  reporting: Promise<unknown> | undefined;
+  hasCrashed = false;
+  /** What `exit(code)` asked for. */
+  requestedCode = 0;
+  readonly #settings: Settings;
+  readonly #onEnd: (report: Report) => void;
+  #last: { report: Report; basis: string } | undefined;
+  #isAnnounced = false;
+
+  constructor(settings: Settings, onEnd: (report: Report) => void) {
+    const { reporter = 'trouble', reportFile } = settings;
+    this.targets = { print: typeof reporter === 'string' ? reporter : 'nothing', file: reportFile };
+    this.#settings = settings;
+    this.#onEnd = onEnd;
+  }
+
+  /** The application's own wish, as the system will see it. */
+  get ownCode(): number {
+    return this.requestedCode || Number(process.exitCode) & 255 || Number(this.hasCrashed);
+  }
+
+  /**
+   * The report, published the first time. If the application's code changes afterwards, or the
+   * exit is forced, the next call corrects the report and its file.
+   */
+  settle(outcome: Outcome): Report {
+    const basis = `${this.ownCode} ${outcome.cutBy}`;
+    if (this.#last?.basis === basis) return this.#last.report;
+    const report = this.judge(outcome);
+    const targets: ReportTargets = this.#last
+      ? { ...this.targets, print: 'nothing' }
+      : this.targets;
+    this.#last = { report, basis };
+    publish(report, targets, (text) => write(2, text));
+    this.announce(report);
+    return report;
+  }
+
+  /** Saves a report for a process that is exiting although no run has started. */
+  saveUnrun(outcome: Outcome): void {
+    const report = { ...buildReport(outcome, 0), exitCode: this.ownCode };
+    publish(report, { ...this.targets, print: 'nothing' }, (text) => write(2, text));
+  }
+
+  judge(outcome: Outcome): Report {
+    const report = buildReport(outcome, this.ownCode);
+    void callSafely('`exitCode`', () => {
+      const code = this.#settings.exitCode?.(report) ?? report.exitCode;
+      if (!anExitCode.accepts(code)) {
+        throw new TypeError(`It returned ${showValue(code)}. Return ${anExitCode.expected}.`);
+      }
+      report.exitCode = code;
+    });
+    return report;
+  }
+
+  /** Calls the reporter function and the `end` listeners, once. Returns whether it did now. */
+  announce(report: Report): boolean {
+    if (this.#isAnnounced) return false;
+    this.#isAnnounced = true;
+    const { reporter } = this.#settings;
+    if (typeof reporter === 'function')
+      this.reporting = callSafely('`reporter`', () => reporter(report));
+    this.#onEnd(report);
+    return true;
+  }
+}

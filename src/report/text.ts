@@ -1,0 +1,87 @@
+import type { HandlerReport, Report } from '../plan/report-types.js';
+import type { Reason } from '../plan/types.js';
+import type { ErrorInfo } from '../runtime/error-info.js';
+import { escapeText } from '../runtime/output.js';
+
+/** Beyond this many rows, those that went well are counted and not listed. */
+const MAX_ROWS = 40;
+
+export function formatReport(report: Report): string {
+  const { handlers, stuckAt } = report;
+  const rows = handlers.length > MAX_ROWS ? handlers.filter(({ error }) => error) : handlers;
+  const lines = [`lastrites: ${formatVerdict(report)}`, ...formatRows(rows)];
+  if (rows.length < handlers.length) {
+    lines.push(`  and ${handlers.length - rows.length} more without an error`);
+  }
+  if (stuckAt) {
+    const frames = stuckAt.split('\n').slice(0, 5).map(shortenFrame);
+    lines.push(`  the main thread was stuck ${frames.join('\n    ')}`);
+  }
+  return `${lines.join('\n')}\n`;
+}
+
+export function formatVerdict({ reason, status, handlers, exitCode, duration }: Report): string {
+  const words = { timeout: 'timed out', failed: 'failed', crashed: 'crashed', skipped: 'skipped' };
+  const total = `${handlers.length} handler${handlers.length === 1 ? '' : 's'}`;
+  const counts = Object.entries(words)
+    .map(([key, word]) => ({ word, count: handlers.filter((row) => row.status === key).length }))
+    .filter(({ count }) => count > 0)
+    .map(({ word, count }, index) => `${count}${index ? '' : ` of ${total}`} ${word}`);
+  return [
+    nameReason(reason),
+    ...(status === 'forced' ? ['forced'] : []),
+    ...(counts.length > 0 ? counts : [`${total} ok`]),
+    `exit ${exitCode} after ${duration < 1000 ? `${Math.round(duration)} ms` : `${(duration / 1000).toFixed(1)} s`}`,
+  ].join(', ');
+}
+
+export function formatFailures(rows: readonly HandlerReport[]): string {
+  return `lastrites: a non-terminating handler went wrong\n${formatRows(rows).join('\n')}\n`;
+}
+
+function formatRows(rows: readonly HandlerReport[]): string[] {
+  const widest = (cell: (row: HandlerReport) => string): number =>
+    rows.reduce((width, row) => Math.max(width, cell(row).length), 0);
+  const nameWidth = Math.min(
+    40,
+    widest((row) => escapeText(row.name)),
+  );
+  const phaseWidth = widest((row) => String(row.phase));
+  return rows.map((row) =>
+    [
+      `  ${row.status.padEnd(7)}`,
+      escapeText(row.name).padEnd(nameWidth),
+      `phase ${String(row.phase).padEnd(phaseWidth)}`,
+      (row.attempts > 0 ? `${Math.round(row.duration)} ms` : '').padStart(8),
+      formatDetail(row),
+    ]
+      .join('  ')
+      .trimEnd(),
+  );
+}
+
+function formatDetail({ attempts, error, stuckAt }: HandlerReport): string {
+  const frame = stuckAt?.split('\n')[0];
+  const detail = frame ? `stuck ${shortenFrame(frame)}` : error ? formatError(error) : '';
+  return attempts > 1 ? `(${attempts} attempts) ${detail}` : detail;
+}
+
+function formatError({ name, code, message, cause, stack }: ErrorInfo): string {
+  if (String(code).startsWith('ERR_LASTRITES_')) return escapeText(message);
+  const frame = stack?.split('\n').find((line) => /^\s+at (?!.*node:).*:\d+/.test(line));
+  return (
+    escapeText(`${name}${code === undefined ? '' : ` [${code}]`}: ${message}`) +
+    (frame ? ` ${shortenFrame(frame.trim())}` : '') +
+    (cause ? `; caused by ${formatError(cause)}` : '')
+  );
+}
+
+/** `at flush (lib/flush.js:1:2)` without the directories. */
+function shortenFrame(frame: string): string {
+  return escapeText(frame.replace(frame.endsWith(')') ? /(?<=\().*[\\/]/ : /(?<=^at ).*[\\/]/, ''));
+}
+
+function nameReason(reason: Reason<ErrorInfo>): string {
+  if (reason.type === 'signal') return reason.signal;
+  return reason.type === 'event' ? escapeText(reason.event) : reason.type;
+}

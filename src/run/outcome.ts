@@ -1,0 +1,36 @@
+import type { HandlerReport } from '../plan/report-types.js';
+import type { Reason, Step } from '../plan/types.js';
+import { isTimeout, type ErrorInfo } from '../runtime/error-info.js';
+
+/** What happened in a run, before anyone judges it. */
+export interface Outcome {
+  reason: Reason;
+  duration: number;
+  rows: HandlerReport[];
+  /** What cut the run short: a further SIGINT, a `process.exit()`, or a stuck main thread. */
+  cutBy?: 'sigint' | 'exit' | 'watchdog';
+  stuckAt?: string;
+}
+
+/** The row of a handler that has not run. */
+export function createRow({ name, phase, where }: Step, error?: ErrorInfo): HandlerReport {
+  const row: HandlerReport = {
+    name,
+    phase,
+    where,
+    status: 'skipped',
+    attempts: 0,
+    start: 0,
+    duration: 0,
+  };
+  if (error) row.error = error;
+  return row;
+}
+
+export function ranOutOfTime({ status, error }: HandlerReport): boolean {
+  return status === 'timeout' || (status === 'skipped' && isTimeout(error));
+}
+
+export function roundTime(ms: number): number {
+  return Math.round(ms * 10) / 10;
+}

@@ -1,0 +1,5 @@
+type Execve = (file: string, args: string[], env: NodeJS.ProcessEnv) => never;
+export const execve = Reflect.get(process, 'execve') as Execve | undefined;
+
+/** Whether the exit code survives a thread that cannot be joined. */
+export const keepsExitCode = execve !== undefined && process.platform !== 'win32';

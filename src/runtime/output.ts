@@ -1,0 +1,76 @@
+import { util } from './builtins.js';
+import type { ErrorCode } from './errors.js';
+import { getSharedState } from './shared-state.js';
+
+export type Fd = 1 | 2;
+
+export function write(fd: Fd, chunk: string | Uint8Array): void {
+  const stream = fd === 1 ? process.stdout : process.stderr;
+  try {
+    // The callback comes just before the 'error' event, which unheard would be a crash.
+    stream.write(chunk, (error) => {
+      if (error && stream.listenerCount('error', ignore) === 0) stream.once('error', ignore);
+    });
+  } catch {
+    // A file on a full disk. There is nowhere left to say so, and the cleanup must go on.
+  }
+}
+
+/**
+ * Keeps a reader that has gone away (EPIPE, EIO) from turning a handler's log line into a crash.
+ * Returns what lifts the guard.
+ */
+export function guardOutput(): () => void {
+  const streams = [process.stdout, process.stderr];
+  const guard = (): void => {};
+  for (const stream of streams) {
+    // Each worker thread has a listener here too, and with many of them ours would set off a warning.
+    const limit = stream.getMaxListeners();
+    stream.setMaxListeners(0).on('error', guard).setMaxListeners(limit);
+  }
+  return () => streams.forEach((stream) => stream.off('error', guard));
+}
+
+/** A promise for when the pipes have taken all that was written, unless they have already. */
+export function drainOutput(): Promise<unknown> | undefined {
+  const behind = [process.stdout, process.stderr].filter(
+    (stream) => stream.writableLength > 0 && !stream.destroyed,
+  );
+  if (behind.length === 0) return undefined;
+  return Promise.all(behind.map((stream) => new Promise((resolve) => stream.write('', resolve))));
+}
+
+/** Once, however many instances hear of it. */
+export function printCrash(error: unknown): void {
+  const { printedCrashes } = getSharedState();
+  if (printedCrashes.has(error)) return;
+  printedCrashes.add(error);
+  queueMicrotask(() => printedCrashes.delete(error));
+  write(2, `${util.inspect(error)}\n`);
+}
+
+/** Calls a user's listener or reporter, which can harm nothing by throwing or rejecting. */
+export function callSafely(what: string, callback: () => unknown): Promise<unknown> | undefined {
+  const complain = (error: unknown): void =>
+    write(2, `lastrites: ${what} threw ${util.inspect(error)}\n`);
+  try {
+    const returned = callback();
+    if (util.types.isPromise(returned)) return returned.catch(complain);
+  } catch (error) {
+    complain(error);
+  }
+  return undefined;
+}
+
+export function warn(code: ErrorCode, message: string): void {
+  process.emitWarning(escapeText(message), { type: 'LastritesWarning', code });
+}
+
+function ignore(): void {}
+
+/** Keeps a user's text on its line, and away from the terminal's controls. */
+export function escapeText(text: string): string {
+  return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, (character) =>
+    character === '\n' ? '\\n' : `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}

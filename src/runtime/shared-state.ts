@@ -1,0 +1,109 @@
+// What all instances in a process share, including those of another copy of the package. That copy
+// may be another version, so fields and cells can be added here but never changed.
+
+export const EXIT_TIMEOUT = 124;
+export const EXIT_SIGINT = 130;
+
+/** How likely it is that `process.exit()` would hang, as it waits for every thread. */
+export const Risk = {
+  none: 0,
+  /** Work of an unknown kind was abandoned. */
+  suspected: 1,
+  /** A thread or a file request is known to be outstanding. */
+  seen: 2,
+} as const;
+export type Risk = (typeof Risk)[keyof typeof Risk];
+
+export interface Peer {
+  /** The process is going to end: see a run in progress through, or with `always`, start one. */
+  join(always: boolean): void;
+}
+
+interface SharedState {
+  cells: Int32Array;
+  peers: Set<Peer>;
+  /** For each watchdog, what it can call through the inspector. */
+  bridges: object[];
+  /** An instance is ending the process, so the `exit` event is no news to the others. */
+  isLeaving: boolean;
+  /** It is doing so for a watchdog, whose request can reach the main thread in two ways at once. */
+  isRescued: boolean;
+  printedCrashes: Set<unknown>;
+}
+
+export const SHARED_STATE_KEY = 'lastrites.commons';
+
+export function getSharedState(): SharedState {
+  const key = Symbol.for(SHARED_STATE_KEY);
+  if (!(key in globalThis)) {
+    const value: SharedState = {
+      cells: new Int32Array(new SharedArrayBuffer(64)),
+      peers: new Set(),
+      bridges: [],
+      isLeaving: false,
+      isRescued: false,
+      printedCrashes: new Set(),
+    };
+    Object.defineProperty(globalThis, key, { value });
+  }
+  return Reflect.get(globalThis, key) as SharedState;
+}
+
+const PENDING = 0;
+const CODE = 1;
+const RISK = 2;
+const RELEASED = 3;
+
+/** Counts the runs that must finish before the process ends. It is shared with the watchdogs. */
+export class PendingRuns {
+  readonly #cells: Int32Array;
+
+  constructor(cells: Int32Array) {
+    this.#cells = cells;
+  }
+
+  /** The gravest of the codes. */
+  get code(): number {
+    return Atomics.load(this.#cells, CODE);
+  }
+
+  get risk(): Risk {
+    return Atomics.load(this.#cells, RISK) as Risk;
+  }
+
+  enter(): void {
+    Atomics.add(this.#cells, PENDING, 1);
+  }
+
+  note(code: number, risk: Risk): void {
+    this.#raise(CODE, code, weighCode);
+    this.#raise(RISK, risk, Number);
+  }
+
+  /** Returns whether this was the last run, whose owner then ends the process. */
+  finish(): boolean {
+    return Atomics.sub(this.#cells, PENDING, 1) <= 1;
+  }
+
+  /** Blocks a main thread that has lost its run until the last watchdog is done. */
+  park(): void {
+    Atomics.wait(this.#cells, RELEASED, 0);
+  }
+
+  release(): void {
+    Atomics.store(this.#cells, RELEASED, 1);
+    Atomics.notify(this.#cells, RELEASED);
+  }
+
+  #raise(cell: number, value: number, weigh: (value: number) => number): void {
+    let seen = Atomics.load(this.#cells, cell);
+    while (weigh(value) > weigh(seen)) {
+      seen = Atomics.compareExchange(this.#cells, cell, seen, value);
+    }
+  }
+}
+
+/** The order of the exit code's rules; any other code is the application's own. */
+function weighCode(code: number): number {
+  return { 0: 0, 1: 1, [EXIT_TIMEOUT]: 2, [EXIT_SIGINT]: 4 }[code] ?? 3;
+}

@@ -1,0 +1,46 @@
+// What particular launchers need of a process that is asked to stop.
+import type { Cause } from '../plan/types.js';
+import { clock, sleepUntil } from '../runtime/clock.js';
+
+const IS_UNDER_TSX = process.execArgv.some((word) => /tsx[/\\]dist[/\\]preflight/.test(word));
+const TSX_HOLD = 100;
+
+/**
+ * Resolves when the main thread may be blocked: once the trigger's other listeners have had their
+ * turn. The `tsx` command needs longer: it can miss the acknowledgement of a signal that went to the
+ * whole group, then sends it again after 30 ms, and kills a process that takes 30 more to answer.
+ */
+export function afterTrigger({ trigger }: Cause, timeout: number): Promise<void> {
+  return IS_UNDER_TSX && (trigger === 'SIGINT' || trigger === 'SIGTERM')
+    ? sleepUntil(clock.now() + Math.min(TSX_HOLD, timeout / 10))
+    : Promise.resolve();
+}
+
+/** Hears launchers that use other means than a signal. Returns what removes the listeners. */
+export function listenToLaunchers(deliver: (cause: Cause) => void): () => void {
+  if (!process.send) return () => {};
+  const announce = (event: string): void =>
+    deliver({ reason: { type: 'event', event }, trigger: event });
+
+  const onMessage = (message: unknown): void => {
+    if (message === 'shutdown') announce('message');
+  };
+  // pm2 exports its options. Listening keeps the channel open, so it is done for pm2 alone.
+  if (process.env.shutdown_with_message === 'true') process.prependListener('message', onMessage);
+
+  // A cluster worker whose primary has died, as at a Ctrl+C, calls process.exit(0) at once.
+  const { worker } = process.getBuiltinModule(
+    'node:cluster',
+  ) as unknown as import('node:cluster').Cluster;
+  const onDisconnect = (): void => {
+    if (!worker || worker.exitedAfterDisconnect) return;
+    worker.exitedAfterDisconnect = true;
+    announce('disconnect');
+  };
+  worker?.prependListener('disconnect', onDisconnect);
+
+  return () => {
+    process.off('message', onMessage);
+    worker?.off('disconnect', onDisconnect);
+  };
+}
