@@ -1,4 +1,5 @@
 import type { HandlerReport, HandlerStatus } from '../plan/report-types.js';
+import { formatParts } from '../report/text.js';
 import type { Sample } from './measure.js';
 
 /** What `--json` prints. All times are in ms. */
@@ -11,10 +12,10 @@ export interface Summary {
   handlers: HandlerSummary[];
 }
 
-/** `start` and `duration` are medians over the runs in which it ran. */
+/** `start`, `duration` and `parts` are medians over the runs in which it ran. */
 export interface HandlerSummary extends Pick<
   HandlerReport,
-  'name' | 'phase' | 'where' | 'start' | 'duration'
+  'name' | 'phase' | 'where' | 'start' | 'duration' | 'parts'
 > {
   statuses: Partial<Record<HandlerStatus, number>>;
   /** It is the last of its phase to end, so the total waits for it. */
@@ -52,6 +53,13 @@ export function getSpan({ latency, handlers }: Summary): number {
   return handlers.reduce((span, handler) => Math.max(span, getEnd(handler)), latency.p50);
 }
 
+/** What stands beside a handler's time. */
+export function describeHandler(handler: HandlerSummary): string {
+  return [handler.parts && formatParts(handler.parts), describeTrouble(handler)]
+    .filter(Boolean)
+    .join('; ');
+}
+
 /** Such as `timeout ×3`; empty if all went well. */
 export function describeTrouble({ statuses }: HandlerSummary): string {
   const { ok: _fine, ...others } = statuses;
@@ -74,6 +82,11 @@ function summarizeHandlers(rows: readonly HandlerReport[]): HandlerSummary[] {
         ran.map((row) => row[key]),
         0.5,
       );
+    const countParts = (key: 'ok' | 'failed' | 'unfinished'): number =>
+      percentile(
+        ran.map(({ parts }) => parts?.[key] ?? 0),
+        0.5,
+      );
     const statuses = count(group.map(({ status }) => status));
     const handler = {
       name,
@@ -83,6 +96,13 @@ function summarizeHandlers(rows: readonly HandlerReport[]): HandlerSummary[] {
       duration: median('duration'),
       statuses,
       critical: false,
+      ...(ran[0]?.parts && {
+        parts: {
+          ok: countParts('ok'),
+          failed: countParts('failed'),
+          unfinished: countParts('unfinished'),
+        },
+      }),
     };
     const last = lastOfPhase.get(phase);
     if (ran.length > 0 && (!last || getEnd(handler) > getEnd(last)))

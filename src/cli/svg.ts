@@ -1,4 +1,10 @@
-import { describeTrouble, getSpan, pickHandlers, type Summary } from './summary.js';
+import {
+  describeHandler,
+  describeTrouble,
+  getSpan,
+  pickHandlers,
+  type Summary,
+} from './summary.js';
 import { formatLatency, formatMs, formatName } from './terminal.js';
 
 export interface Bar {
@@ -38,7 +44,7 @@ export function drawSvg(title: string, summary: Summary): string {
       label: formatName(handler.name),
       start: handler.start,
       length: handler.duration,
-      note: `${formatMs(handler.duration)}  ${trouble}`,
+      note: `${formatMs(handler.duration)}  ${describeHandler(handler)}`,
       tone: trouble ? 'trouble' : handler.critical ? 'strong' : 'plain',
     };
   });

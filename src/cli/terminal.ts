@@ -1,5 +1,5 @@
 import { escapeText } from '../runtime/output.js';
-import { describeTrouble, getSpan, pickHandlers, type Summary } from './summary.js';
+import { describeHandler, getSpan, pickHandlers, type Summary } from './summary.js';
 
 const BAR_WIDTH = 32;
 const MAX_ROWS = 30;
@@ -50,7 +50,7 @@ function formatTimeline(summary: Summary): string[] {
       formatName(name).padEnd(nameWidth),
       `|${bar.padEnd(BAR_WIDTH)}|`,
     ];
-    return `  ${cells.join(' ')} ${formatMs(duration).padStart(8)}  ${describeTrouble(handler)}`.trimEnd();
+    return `  ${cells.join(' ')} ${formatMs(duration).padStart(8)}  ${describeHandler(handler)}`.trimEnd();
   });
   const hidden = summary.handlers.length - handlers.length;
   return hidden > 0 ? [...lines, `  and ${hidden} more`] : lines;

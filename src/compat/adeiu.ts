@@ -24,7 +24,7 @@ interface Registration {
 }
 
 const registrations = new Map<unknown, Registration>();
-let owner: Instance | undefined;
+let shared: Instance | undefined;
 
 /** Runs a function, or a module on a worker thread, on a signal. Returns what unregisters it. */
 export default function adeiu(
@@ -58,10 +58,11 @@ adeiu.SIGNALS = SIGNALS;
 
 /** A handler runs once for a signal however often it was registered, under its latest timeout. */
 function update(target: unknown, change: (timeouts: Registration['timeouts']) => void): void {
-  const instance = (owner ??= createInstance({
+  const instance = (shared ??= createInstance({
     policy: { timeout: Infinity, onError: 'continue', reserve: false, order: 'together' },
-    exitCode: ({ status }) => (status === 'ok' ? 0 : 1),
+    exitCode: ({ status }) => (status === 'ok' ? Number(process.exitCode ?? 0) : 1),
     goesFirst: true,
+    hearsLaterTriggers: false,
   }));
   // The handlers for a signal are fixed as it arrives.
   if (instance.cause) return;

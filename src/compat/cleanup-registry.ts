@@ -1,6 +1,7 @@
 // The API of @map-colonies/cleanup-registry. docs/migrating.md lists the differences.
-import { EventEmitter } from 'node:events';
+import type { EventEmitter as Emitter } from 'node:events';
 import { Executors } from '../executors/executors.js';
+import { chooseHostFlags } from '../executors/host-environment.js';
 import { aDelay, aTimeout, checkValue } from '../plan/check.js';
 import { createHandler } from '../plan/handler.js';
 import { identifyHandler } from '../plan/module-path.js';
@@ -21,9 +22,10 @@ export type FinishStatus = 'success' | 'timeout' | 'preFailed' | 'postFailed';
 /** A function, or a module that runs on a worker thread. */
 type Target = AsyncFunc | URL | string;
 
-export interface RegistryOptions {
-  preCleanupHook?: Target;
-  postCleanupHook?: Target;
+/** With `Func` left alone, these are the original's types, whose functions can be called. */
+export interface RegistryOptions<Func = AsyncFunc> {
+  preCleanupHook?: Func;
+  postCleanupHook?: Func;
   /** In ms, for the hooks and all items. Default 10000. */
   overallTimeout?: number;
 }
@@ -39,8 +41,9 @@ export interface CleanupItem {
   /** In ms, between a failure and the next attempt. Default 500. */
   timeoutAfterFailure: number;
 }
-export type RegisterOptions = Partial<Omit<CleanupItem, 'func'>> & { func: Target };
-export type RemoveItem = { func: Target; id?: ItemId } | { func?: Target; id: ItemId };
+export type RegisterOptions<Func = AsyncFunc> = Partial<Omit<CleanupItem, 'func'>> & { func: Func };
+export type RemoveItem<Func = AsyncFunc> =
+  { func: Func; id?: ItemId } | { func?: Func; id: ItemId };
 
 interface RegistryEvents {
   started: [];
@@ -59,6 +62,11 @@ export class AlreadyTriggeredError extends Error {
   override name = 'AlreadyTriggeredError';
 }
 
+const EventEmitter: typeof Emitter = process.getBuiltinModule('node:events').EventEmitter;
+
+/** With an `overallTimeout` of 0, the original still completes what needs no waiting. */
+const LEAST_TIMEOUT_MS = 20;
+
 const Phase = { pre: 1, items: 2, post: 3 };
 
 /** All that `clear()` replaces. A run in progress keeps its own. */
@@ -75,12 +83,12 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
   readonly #hooks: Handler[];
   #round: Round;
 
-  constructor(options?: RegistryOptions) {
+  constructor(options?: RegistryOptions<Target>) {
     super();
     this.#timeout = options?.overallTimeout ?? 10_000;
-    checkValue('overallTimeout', this.#timeout, aTimeout);
+    if (this.#timeout !== 0) checkValue('overallTimeout', this.#timeout, aTimeout);
     const hook = (target: Target | undefined, phase: number): Handler[] =>
-      target ? [createHandler(target, { phase }, 'none')] : [];
+      target ? [createHandler(bindTo(this, target), { phase }, 'none')] : [];
     this.#hooks = [
       ...hook(options?.preCleanupHook, Phase.pre),
       ...hook(options?.postCleanupHook, Phase.post),
@@ -97,7 +105,7 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
     id = crypto.randomUUID(),
     timeout,
     timeoutAfterFailure,
-  }: RegisterOptions): ItemId {
+  }: RegisterOptions<Target>): ItemId {
     const { plan, executors, items } = this.#getArmedRound();
     for (const [name, value] of Object.entries({ timeout, timeoutAfterFailure })) {
       if (value === undefined) continue;
@@ -115,7 +123,13 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
       retries: Infinity,
       retryDelay: timeoutAfterFailure ?? 500,
     };
-    const handler = createHandler(target, options, 'none');
+    const item = {
+      func,
+      id,
+      timeout: timeout ?? options.timeout,
+      timeoutAfterFailure: options.retryDelay,
+    };
+    const handler = createHandler(bindTo(item, target), options, 'none');
     plan.add(handler, false);
     executors.expect(handler.step);
     items.set(handler.step, { id, target, handler });
@@ -123,7 +137,7 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
   }
 
   /** Drops every match. Where both `func` and `id` are given, both must match. */
-  remove({ func, id }: RemoveItem): void {
+  remove({ func, id }: RemoveItem<Target>): void {
     const { plan, executors, items } = this.#getArmedRound();
     if (func === undefined && id === undefined) return;
     const target = func && identifyHandler(func);
@@ -157,7 +171,7 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
       observer: { attemptEnd },
       // An item fails only by running out of time, so 'stop' concerns the pre hook alone.
       policy: {
-        timeout: this.#timeout,
+        timeout: this.#timeout || LEAST_TIMEOUT_MS,
         onError: ignorePreError ? 'continue' : 'stop',
         reserve: false,
         order: 'together',
@@ -179,8 +193,7 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
 
   #createRound(): Round {
     const executors = new Executors({
-      env: process.env,
-      execArgv: process.execArgv,
+      getFlags: () => chooseHostFlags(),
       timeout: this.#timeout,
       write,
     });
@@ -206,7 +219,18 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
   }
 }
 
+// The original is CommonJS, so a default import gives all of its exports.
+export default { CleanupRegistry, TimeoutError, RegisterError, AlreadyTriggeredError };
+
+function bindTo(self: object, target: unknown): unknown {
+  return typeof target === 'function' ? target.bind(self) : target;
+}
+
 function toError({ status, thrown, error }: Result): unknown {
   if (status === 'timeout') return new TimeoutError(`The item ${error?.message}.`);
-  return thrown === undefined && error ? reviveError(error) : thrown;
+  if (thrown !== undefined) return thrown;
+  const isBare = error?.message === 'undefined' && !error.stack;
+  return error && !isBare
+    ? reviveError(error)
+    : new Error('The promise was rejected with undefined.');
 }

@@ -1,36 +1,55 @@
 // What the two adapters that own the process have in common.
-import { Instance, type Manner } from '../instance/instance.js';
+import type { Behaviour } from '../instance/behaviour.js';
+import { Instance } from '../instance/instance.js';
 import { createHandler, type HandlerOptions } from '../plan/handler.js';
 import { resolveOptions } from '../plan/options.js';
 import type { Report } from '../plan/report-types.js';
 import type { Cause, Policy } from '../plan/types.js';
 
-export interface InstanceOptions extends Omit<Manner, 'isNative'> {
-  /** Read as a run starts, so it can be changed until then. */
+export interface InstanceOptions extends Pick<
+  Behaviour,
+  'goesFirst' | 'hearsLaterTriggers' | 'onNonTerminatingFailure'
+> {
+  /** The adapter may go on changing it. */
   policy: Policy;
+  linger?: number;
   exitCode: (report: Report) => number;
 }
 
-export function createInstance({ policy, exitCode, ...manner }: InstanceOptions): Instance {
+export function createInstance({
+  policy,
+  linger,
+  exitCode,
+  ...behaviour
+}: InstanceOptions): Instance {
   const settings = {
-    ...resolveOptions({ triggers: [] }, process.env.LASTRITES_REPORT),
+    ...resolveOptions({ triggers: [], linger }, process.env.LASTRITES_REPORT),
     policy,
     maxThreads: policy.order === 'serial' ? 1 : undefined,
     // Both libraries let a handler that calls process.exit() choose the code.
     exitCode: (report: Report) =>
       (report.status === 'forced' ? Number(process.exitCode) : exitCode(report)) & 255,
   };
-  return new Instance(settings, { ...manner, isNative: false });
+  return new Instance(settings, {
+    ...behaviour,
+    ownsCrashes: false,
+    forcesOnSigint: false,
+    finishesOnExit: false,
+  });
 }
 
 /** Registers a function or a module that is called with the trigger's argument. */
-export function addHandler(owner: Instance, target: unknown, options: HandlerOptions): () => void {
+export function addHandler(
+  instance: Instance,
+  target: unknown,
+  options: HandlerOptions,
+): () => void {
   const { step, fn } = createHandler(target, options, 'data');
-  return owner.add(
+  return instance.add(
     {
       fn,
       step: { ...step, source: 'live' },
-      read: (delivery = owner.cause) => ({ data: getArgument(delivery), transfer: [] }),
+      read: (delivery = instance.cause) => ({ data: getArgument(delivery), transfer: [] }),
     },
     false,
   );

@@ -3,6 +3,7 @@ import { aDelay, anInteger, aTimeout, checkValue, oneOf } from '../plan/check.js
 import type { Report } from '../plan/report-types.js';
 import { checkCatchable } from '../plan/triggers.js';
 import type { Policy } from '../plan/types.js';
+import { ranOutOfTime } from '../run/outcome.js';
 import { os, util } from '../runtime/builtins.js';
 import { createError, showValue, type CodedError } from '../runtime/errors.js';
 import { write } from '../runtime/output.js';
@@ -58,18 +59,29 @@ const signals = new Set<string>();
 const isTracing = /shutdown-cleanup|^\*$/.test(process.env.DEBUG ?? '');
 let customExitCode: number | undefined;
 let lastNumber = 0;
+/** A handler failed while the strategy was 'stop'. */
+let hasStopped = false;
+/** The first of the phases has begun, and with it the original's timer. */
+let hasBegunPhases = false;
 
-const owner = createInstance({
+const instance = createInstance({
   policy,
   exitCode: chooseExitCode,
   goesFirst: false,
-  onNonTerminatingFailure() {
-    if (policy.onError === 'stop') process.exit(customExitCode ?? 1);
+  hearsLaterTriggers: true,
+  linger: 0,
+  onNonTerminatingFailure(rows) {
+    // One that is merely slow never ends the process.
+    if (policy.onError === 'stop' && !rows.every(ranOutOfTime)) process.exit(customExitCode ?? 1);
   },
 });
-owner.events.on('start', () => trace(`shutting down on ${owner.cause?.trigger ?? 'exit()'}`));
-owner.events.on('handlerEnd', ({ name, status }) => trace(`${showValue(name)}: ${status}`));
-owner.events.on('end', ({ exitCode }) => trace(`exiting with code ${exitCode}`));
+instance.events.on('start', () => trace(`shutting down on ${instance.cause?.trigger ?? 'exit()'}`));
+instance.events.on('handlerEnd', ({ name, status }) => {
+  hasStopped ||= instance.cause !== undefined && status !== 'ok' && policy.onError === 'stop';
+  trace(`${showValue(name)}: ${status}`);
+});
+instance.events.on('handlerStart', ({ phase }) => (hasBegunPhases ||= phase !== SIGNAL_PHASE));
+instance.events.on('end', ({ exitCode }) => trace(`exiting with code ${exitCode}`));
 for (const name of ['SIGTERM', 'SIGHUP', 'SIGINT', 'beforeExit']) addSignal(name);
 
 /** Adds a function, or a module that runs on a worker thread. Returns its identifier. */
@@ -105,7 +117,7 @@ export function registerHandler(
     on: signal || undefined,
     terminate: shouldTerminate,
   };
-  const unregister = addHandler(owner, target, settings);
+  const unregister = addHandler(instance, target, settings);
   const wasTrigger = signal && removeSignal(signal);
   const remove = (): void => {
     if (wasTrigger) addSignal(signal);
@@ -156,13 +168,13 @@ export function addSignal(signal: string): boolean {
   checkPlainly(() => checkCatchable(signal, 'signal'));
   if (listSignals({ includeSignalHandlers: true }).includes(signal)) return false;
   signals.add(signal);
-  owner.listeners.setTrigger(signal, true);
+  instance.listeners.setTrigger(signal, true);
   return true;
 }
 
 /** Returns whether anything changed. */
 export function removeSignal(signal: string): boolean {
-  owner.listeners.setTrigger(signal, false);
+  instance.listeners.setTrigger(signal, false);
   return signals.delete(signal);
 }
 
@@ -183,7 +195,9 @@ export function setShutdownTimeout(timeout: number): void {
       expected: 'a finite number of milliseconds above 0',
     }),
   );
+  if (hasBegunPhases) return;
   policy.timeout = timeout;
+  instance.retime();
 }
 
 export function setCustomExitCode(code: number): void {
@@ -193,8 +207,8 @@ export function setCustomExitCode(code: number): void {
 
 function chooseExitCode({ status }: Report): number {
   if (customExitCode !== undefined) return customExitCode;
-  if (status === 'timeout' || (status === 'failed' && policy.onError === 'stop')) return 1;
-  const argument = getArgument(owner.cause);
+  if (status === 'timeout' || hasStopped) return 1;
+  const argument = getArgument(instance.cause);
   const code: unknown = util.types.isNativeError(argument)
     ? Reflect.get(argument, 'errno')
     : typeof argument === 'string'

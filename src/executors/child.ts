@@ -1,43 +1,61 @@
 import type { ChildProcess } from 'node:child_process';
 import type { Socket } from 'node:net';
+import { fs, os, path } from '../runtime/builtins.js';
 import { clock, settleBy } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
-import { findWorker } from '../runtime/files.js';
-import { failWith } from './invoke.js';
-import { inheritFlags } from './node-flags.js';
-import { LIFELINE_FD, type ChildMessage, type HostRequest, type Reply } from './protocol.js';
+import { tryCall } from '../runtime/errors.js';
+import { findHostFiles, hasWorkingDirectory } from '../runtime/files.js';
+import { createStartEnv } from './host-environment.js';
 import {
-  crashWith,
-  createHostEnv,
-  describeDeath,
-  type Runner,
-  type RunnerOptions,
-} from './runner.js';
+  AFTER_DEATH_VARIABLE,
+  ChildFd,
+  Lifeline,
+  type ChildMessage,
+  type HostRequest,
+  type Reply,
+  type ResultSource,
+  type StandbyRequest,
+} from './protocol.js';
+import { crashWith, describeDeath, failToSend, type Runner, type RunnerOptions } from './runner.js';
 
 /** How long to wait for a dead child's pipes, which a daemon that it started may hold open. */
-const PIPE_PATIENCE = 50;
+const PIPE_CLOSE_MS = 50;
+
+const IS_WINDOWS = process.platform === 'win32';
 
 /** A child process in a group of its own. It runs one handler, and the group ends with it. */
 export class Child implements Runner {
   readonly started: Promise<Reply>;
   readonly gone: Promise<ErrorInfo>;
   readonly #child: ChildProcess;
+  #resultFd = openResultFile();
   #answer: ((reply: Reply) => void) | undefined;
   #isKilled = false;
 
-  constructor(options: RunnerOptions) {
+  /** With `standby`, it runs that if this process dies before it is sent anything else to run. */
+  constructor(options: RunnerOptions, env: NodeJS.ProcessEnv, standby?: StandbyRequest) {
     const { spawn } = process.getBuiltinModule('node:child_process');
     const heap = options.resourceLimits?.maxOldGenerationSizeMb;
-    const flags = inheritFlags(options.execArgv);
-    if (heap) flags.push(`--max-old-space-size=${Math.ceil(heap)}`);
-    // Output is piped: a child that shares our descriptors would switch them to blocking mode.
-    const child = (this.#child = spawn(process.execPath, [...flags, findWorker('process-host')], {
+    const flags = [
+      ...options.getFlags(),
+      ...(heap ? [`--max-old-space-size=${Math.ceil(heap)}`] : []),
+    ];
+    const extra = IS_WINDOWS ? [] : [this.#resultFd ?? ('ignore' as const), 1, 2];
+    // Output is piped: a child with our descriptors as its own would switch them to blocking mode.
+    const child = (this.#child = spawn(process.execPath, [...flags, findHostFiles().process], {
       detached: true,
       windowsHide: true,
-      env: createHostEnv(options),
+      // Its guard needs one. Nothing can be made in /proc, as in the directory that is gone.
+      cwd: hasWorkingDirectory() ? undefined : ['/proc', '/'].find((name) => fs.existsSync(name)),
+      env: {
+        ...createStartEnv(env),
+        [AFTER_DEATH_VARIABLE]: standby?.run.afterDeathMs?.toString(),
+      },
       serialization: 'advanced',
-      stdio: ['ignore', 'pipe', 'pipe', 'ipc', 'pipe'],
+      stdio: ['ignore', 'pipe', 'pipe', 'ipc', 'pipe', ...extra],
     }));
+    // At once: it waits in the channel even if we are dead before the child has started.
+    if (standby) tryCall(() => child.send(standby, () => {}));
     const closed = new Promise((resolve) => child.once('close', resolve));
     this.gone = new Promise<ErrorInfo>((resolve) => {
       child.on('error', (error) => resolve(describeError(error)));
@@ -47,7 +65,9 @@ export class Child implements Runner {
       });
     }).then(async (death) => {
       this.kill();
-      await settleBy(clock.now() + PIPE_PATIENCE, closed);
+      if (this.#resultFd !== undefined) fs.closeSync(this.#resultFd);
+      this.#resultFd = undefined;
+      await settleBy(clock.now() + PIPE_CLOSE_MS, closed);
       return death;
     });
     child.stdout?.on('data', (chunk: Buffer) => options.write(1, chunk));
@@ -60,26 +80,39 @@ export class Child implements Runner {
     this.started = this.#await();
   }
 
+  get pid(): number | undefined {
+    return this.#child.pid;
+  }
+
   async send(request: HostRequest): Promise<Reply> {
     try {
       // A closed channel shows as the child's death, so the callback has nothing to add.
       this.#child.send(request, () => {});
     } catch (error) {
-      return failWith(error);
+      return failToSend(error, request.type === 'run' ? request.part : undefined);
     }
     const reply = await this.#await();
     if (request.type === 'load') return reply;
+    if (request.type === 'run' && request.part !== undefined) return { ...reply, isSpent: true };
     // Once it is gone, all of its output has been passed on, ahead of the next phase's.
     this.kill();
     await this.gone;
     return { ...reply, isSpent: true };
   }
 
+  takeResultSource(): ResultSource {
+    return { fd: this.#resultFd };
+  }
+
+  writeDirectly(): void {
+    this.#lifeline()?.write(Lifeline.writeDirectly);
+  }
+
   locate(): Promise<string | undefined> {
     return new Promise((resolve) => {
       this.#lifeline()
         ?.once('data', (stack: Buffer) => resolve(stack.toString()))
-        .write('?');
+        .write(Lifeline.locate);
     });
   }
 
@@ -88,12 +121,8 @@ export class Child implements Runner {
     if (this.#isKilled || pid === undefined) return;
     this.#isKilled = true;
     this.#child.ref();
-    try {
-      process.kill(-pid, 'SIGKILL');
-    } catch {
-      // The group is empty already, or this is Windows, which has none.
-      this.#child.kill('SIGKILL');
-    }
+    // Unless the group is empty already, or this is Windows, which has none.
+    if (!tryCall(() => process.kill(-pid, 'SIGKILL'))) this.#child.kill('SIGKILL');
   }
 
   /** The child holds the event loop only while an answer is due. */
@@ -114,6 +143,17 @@ export class Child implements Runner {
   }
 
   #lifeline(): Socket | undefined {
-    return (this.#child.stdio as unknown[] | undefined)?.[LIFELINE_FD] as Socket | undefined;
+    return (this.#child.stdio as unknown[] | undefined)?.[ChildFd.lifeline] as Socket | undefined;
   }
+}
+
+/** A pipe can be read only by the event loop that owns it; a file, by any thread. */
+function openResultFile(): number | undefined {
+  if (IS_WINDOWS) return undefined;
+  return tryCall(() => {
+    const file = path.join(os.tmpdir(), `lastrites-${Math.random().toString(36).slice(2)}`);
+    const fd = fs.openSync(file, 'wx+', 0o600);
+    fs.unlinkSync(file);
+    return fd;
+  });
 }

@@ -4,13 +4,16 @@ import type { Call, Result } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import { describeError, describeTimeout, reviveError } from '../runtime/error-info.js';
 
-/** Calls `end` once, synchronously if the handler is synchronous. Returns what aborts its signal. */
+/** Aborts a handler's signal. A listener can say what it was waiting for in `reason.detail`. */
+export type Abort = () => string | undefined;
+
+/** Calls `end` once, synchronously if the handler is synchronous. Returns the `Abort`. */
 export function invoke(
   fn: NonNullable<Handler['fn']>,
   signature: Signature,
   call: Call & { data: unknown },
   end: (result: Result) => void,
-): () => void {
+): Abort {
   const { context, abort } = createContext(call);
   const args = { context: [context], data: [call.data], none: [] }[signature];
   let returned: unknown;
@@ -21,14 +24,14 @@ export function invoke(
     return abort;
   }
   if (!isThenable(returned)) {
-    end({ status: 'ok', endedAt: clock.now() });
+    end({ status: 'ok', endedAt: clock.now(), returned });
     return abort;
   }
   // A promise that is settled already calls back before the microtask below. Its handler ended
   // now, however long a neighbour blocks the thread before that callback.
   let endedAt: number | undefined = clock.now();
   Promise.resolve(returned).then(
-    () => end({ status: 'ok', endedAt: endedAt ?? clock.now() }),
+    (value) => end({ status: 'ok', endedAt: endedAt ?? clock.now(), returned: value }),
     (error: unknown) => end(failWith(error, endedAt)),
   );
   void Promise.resolve().then(() => (endedAt = undefined));
@@ -55,20 +58,21 @@ export function failWith(thrown: unknown, endedAt = clock.now()): Result {
   return { status: 'failed', error: describeError(thrown), thrown, endedAt };
 }
 
-function isThenable(value: unknown): value is PromiseLike<unknown> {
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
 }
 
-function createContext({ reason, attempt, deadline, data }: Call & { data: unknown }): {
+function createContext({ reason, attempt, deadline, data, part }: Call & { data: unknown }): {
   context: HandlerContext;
-  abort: () => void;
+  abort: Abort;
 } {
   // Most handlers never look at their signal, so it is made on demand.
   let controller: AbortController | undefined;
   const timeLeft = (): number => Math.max(0, deadline - clock.now());
-  const abort = (): void => {
+  const abort: Abort = () => {
     controller ??= new AbortController();
     controller.abort(reviveError(describeTimeout("the handler's time is up")));
+    return (controller.signal.reason as { detail?: string }).detail;
   };
   const createController = (): AbortController => {
     const created = new AbortController();
@@ -91,6 +95,7 @@ function createContext({ reason, attempt, deadline, data }: Call & { data: unkno
     reason,
     data,
     attempt,
+    ...(part !== undefined && { part }),
     timeLeft,
     get signal(): AbortSignal {
       return (controller ??= createController()).signal;

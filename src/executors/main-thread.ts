@@ -1,5 +1,9 @@
+import type { Server } from 'node:net';
+import type { Step } from '../plan/types.js';
 import type { Executor } from '../run/ports.js';
-import { invoke, withPayload } from './invoke.js';
+import { showValue, tryCall } from '../runtime/errors.js';
+import { warn } from '../runtime/output.js';
+import { invoke, withPayload, type Abort } from './invoke.js';
 
 /** Runs functions where they are. Nothing can stop one, so the run merely stops waiting for it. */
 export class MainThread implements Executor {
@@ -10,10 +14,12 @@ export class MainThread implements Executor {
     const { fn, step } = job.handler;
     const call = job.begin();
     let state: 'running' | 'abandoned' | 'ended' = 'running';
-    let abort: (() => void) | undefined;
+    let abort: Abort | undefined;
+    let detail: string | undefined;
     const end: typeof job.end = (result) => {
       if (state === 'abandoned') this.abandoned--;
       state = 'ended';
+      if (step.signature === 'context') warnOfOpenServer(step, result.returned);
       job.end(result);
     };
     withPayload(
@@ -25,9 +31,10 @@ export class MainThread implements Executor {
     );
     return {
       abort: () => {
-        abort?.();
+        detail = abort?.();
         return false;
       },
+      explain: () => detail,
       kill: () => {
         if (state === 'running') {
           state = 'abandoned';
@@ -37,4 +44,20 @@ export class MainThread implements Executor {
       },
     };
   };
+}
+
+/** `() => server.close()` returns the server, and so succeeds before a single request has ended. */
+function warnOfOpenServer({ name }: Step, returned: unknown): void {
+  const server = returned as Server | undefined;
+  if (typeof server?.getConnections !== 'function') return;
+  tryCall(() =>
+    server.getConnections((_, count) => {
+      if (!count) return;
+      warn(
+        'ERR_LASTRITES_OPEN_SERVER',
+        `The handler ${showValue(name)} returned a server that still has ${count} connection(s), which ` +
+          "the exit will cut. Register drain(server) from 'lastrites/http' instead.",
+      );
+    }),
+  );
 }

@@ -15,8 +15,13 @@ export interface Module {
 export class PendingWork {
   readonly #steps = new Set<Step>();
   readonly #modules = new Map<string, Module>();
-  /** How many handlers each phase has. */
+  /** How many runners each phase can use. */
   readonly #widths = new Map<number, number>();
+  readonly #partsWidth: number;
+
+  constructor(partsWidth: number) {
+    this.#partsWidth = partsWidth;
+  }
 
   get size(): number {
     return this.#steps.size;
@@ -52,7 +57,9 @@ export class PendingWork {
     if (module.users > 0) this.#modules.set(keyOf(step), module);
     else this.#modules.delete(keyOf(step));
 
-    const width = (this.#widths.get(step.phase) ?? 0) + change;
+    const width =
+      (this.#widths.get(step.phase) ?? 0) +
+      change * (step.source === 'parts' ? this.#partsWidth : 1);
     if (width > 0) this.#widths.set(step.phase, width);
     else this.#widths.delete(step.phase);
   }

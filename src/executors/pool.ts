@@ -1,5 +1,6 @@
+import { DEFAULT_TIMEOUT } from '../plan/options.js';
 import type { Step } from '../plan/types.js';
-import type { Execution, Executor, Job } from '../run/ports.js';
+import type { Execution, Executor, Job, Result } from '../run/ports.js';
 import { os } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
@@ -9,14 +10,18 @@ import type { Runner } from './runner.js';
 import { Slot, type SlotOptions } from './slot.js';
 
 export interface PoolOptions extends SlotOptions {
-  createRunner: () => Runner;
+  createRunner: (env: NodeJS.ProcessEnv) => Runner;
+  /** How many parts of one handler run at once. */
+  width: number;
   maxRunners?: number;
   /** A runner died between handlers, from something that a module started as it loaded. */
   onIdleDeath?: (error: ErrorInfo) => void;
 }
 
 /** Runners beyond one per core are started only once the queue has stood still for this long. */
-const GROWTH_DELAY = 10;
+const GROWTH_DELAY_MS = 10;
+/** The share of the cores' time from which another runner would only slow the others down. */
+const SATURATED = 0.6;
 
 /** Gives each module handler a runner to itself, and keeps no more runners than the plan needs. */
 export class Pool implements Executor {
@@ -24,7 +29,7 @@ export class Pool implements Executor {
   readonly stopping = new Set<Runner>();
   readonly slots = new Set<Slot>();
   readonly #options: PoolOptions;
-  readonly #pending = new PendingWork();
+  readonly #pending: PendingWork;
   readonly #queue = new Set<Job>();
   readonly #cores = os.availableParallelism();
   readonly #max: number;
@@ -34,7 +39,12 @@ export class Pool implements Executor {
 
   constructor(options: PoolOptions) {
     this.#options = options;
+    this.#pending = new PendingWork(options.width);
     this.#max = options.maxRunners ?? Math.max(8, this.#cores);
+  }
+
+  get isEmpty(): boolean {
+    return this.#pending.size + this.slots.size === 0;
   }
 
   /** Announces a handler that will be run. */
@@ -46,6 +56,19 @@ export class Pool implements Executor {
   /** The handler will not be run, or not again. Call `balance` afterwards. */
   forget(step: Step): void {
     this.#pending.remove(step);
+    for (const slot of this.slots) {
+      if (slot.keptFor?.step !== step) continue;
+      slot.isSpent ||= slot.keptFor.isDirty;
+      slot.keptFor = undefined;
+    }
+  }
+
+  finishParts(step: Step): Promise<Result | undefined> | undefined {
+    const replies = [...this.slots]
+      .filter(({ keptFor }) => keptFor?.step === step && keptFor.isDirty)
+      .map(({ runner }) => runner.send({ type: 'finish' }));
+    if (replies.length === 0) return undefined;
+    return Promise.all(replies).then((all) => all.find(({ status }) => status !== 'ok'));
   }
 
   /** From now on, has runners ready for what is expected. */
@@ -86,11 +109,13 @@ export class Pool implements Executor {
     };
   }
 
-  /** Kills every runner. A later job still gets a new one. */
-  stop(): void {
+  /** Kills every runner but those at work for these handlers. A later job still gets a new one. */
+  stop(spared: readonly number[] = []): void {
     this.#isWarm = false;
     this.#queue.clear();
-    for (const slot of this.slots) this.#retire(slot);
+    for (const slot of this.slots) {
+      if (!slot.job || !spared.includes(slot.job.handler.step.id)) this.#retire(slot);
+    }
     this.balance();
   }
 
@@ -102,7 +127,7 @@ export class Pool implements Executor {
     const needed = this.#isWarm ? Math.min(this.#pending.widest, this.#max) : 0;
     const sound = [...this.slots].filter((slot) => !slot.isNearTimeout);
     // Joining a thread at exit takes milliseconds, so each is stopped as soon as it is spare.
-    const free = sound.filter((slot) => !slot.job).toReversed();
+    const free = sound.filter((slot) => !slot.job && !slot.keptFor).toReversed();
     for (const slot of free.slice(0, Math.max(0, sound.length - needed))) this.#retire(slot);
     for (let count = sound.length; count < Math.min(needed, this.#cores); count++) this.#addSlot();
 
@@ -123,14 +148,14 @@ export class Pool implements Executor {
       }
       const slots = [...this.slots];
       if (slots.filter((slot) => slot.job).length >= this.#max) break;
-      let slot = slots.find(
+      const free = slots.filter(
         (one) => !one.job && !one.isSpent && (one.loading ?? module) === module,
       );
+      let slot =
+        free.find(({ keptFor }) => keptFor?.step === job.handler.step) ??
+        free.find(({ keptFor }) => !keptFor?.isDirty);
       if (!slot && !mayGrow && slots.length >= this.#cores) {
-        this.#cancelGrowth ??= clock.at(clock.now() + GROWTH_DELAY, () => {
-          // One more turn, for the replies that came in while the main thread was busy.
-          this.#cancelGrowth = clock.at(0, () => this.balance(true));
-        });
+        if (!this.#cancelGrowth) this.#growLater(job);
         return;
       }
       slot ??= this.#addSlot();
@@ -141,6 +166,28 @@ export class Pool implements Executor {
     this.#stopGrowthTimer();
   }
 
+  /**
+   * Starting a thread takes CPU time from the handlers that are running. So while those keep the
+   * cores busy, a job waits for one of them, but for no more than a tenth of its time.
+   */
+  #growLater({ handler, endsAt }: Job): void {
+    const patience = handler.step.reserve
+      ? 0
+      : Math.min(endsAt - clock.now(), DEFAULT_TIMEOUT) / 10;
+    const limit = clock.now() + patience;
+    const wait = (ms: number): void => {
+      const [since, usage] = [clock.now(), process.cpuUsage()];
+      this.#cancelGrowth = clock.at(since + ms, () => {
+        const { user, system } = process.cpuUsage(usage);
+        const load = (user + system) / 1000 / (clock.now() - since) / this.#cores;
+        if (load >= SATURATED && clock.now() < limit) return wait(4 * GROWTH_DELAY_MS);
+        // One more turn, for the replies that came in while the main thread was busy.
+        this.#cancelGrowth = clock.at(0, () => this.balance(true));
+      });
+    };
+    wait(GROWTH_DELAY_MS);
+  }
+
   #stopGrowthTimer(): void {
     this.#cancelGrowth?.();
     this.#cancelGrowth = undefined;
@@ -148,6 +195,7 @@ export class Pool implements Executor {
 
   #assign(slot: Slot, job: Job): void {
     const { step } = job.handler;
+    if (slot.keptFor?.step !== step) slot.keptFor = undefined;
     slot.run(job, this.#pending.moduleOf(step), {
       // Starting a runner takes 50 ms or more, which the phase after a hung one can ill afford.
       onLate: () => {
@@ -163,8 +211,9 @@ export class Pool implements Executor {
   }
 
   #addSlot(): Slot {
-    const runner = this.#options.createRunner();
-    const slot = new Slot(runner, this.#pending.modules(), this.#options);
+    const env = this.#options.getEnv();
+    const runner = this.#options.createRunner(env);
+    const slot = new Slot(runner, env, this.#pending.modules(), this.#options);
     this.slots.add(slot);
     void runner.started.then(({ error }) => {
       slot.isStarted = true;

@@ -1,13 +1,16 @@
 import type { ResourceLimits, Transferable } from 'node:worker_threads';
+import { createCloneError } from '../plan/payload.js';
 import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
-import { HOST_VARIABLE } from '../runtime/host-mark.js';
 import type { Fd } from '../runtime/output.js';
-import type { HostRequest, Reply } from './protocol.js';
+import { failWith } from './invoke.js';
+import type { HostRequest, Reply, ResultSource } from './protocol.js';
 
 /** A thread or a child process that hosts one handler at a time. None of its promises reject. */
 export interface Runner {
-  readonly threadId?: number;
+  readonly pid?: number;
+  /** Whether a module's code may be running on a thread of this process. It needs no event loop. */
+  readonly isAtWork?: boolean;
   /** Resolves once it can take a request, or has failed to start. */
   readonly started: Promise<Reply>;
   /** Resolves once it has really ended, with the reason. A thread in a native call may never. */
@@ -17,21 +20,18 @@ export interface Runner {
   locate(): Promise<string | undefined>;
   /** Passes on what it has printed so far, where that needs no event loop. */
   flush?(): void;
+  /** The owner's event loop will not turn again, so output must get by without it. */
+  writeDirectly?(): void;
+  takeResultSource(): ResultSource;
   kill(): void;
 }
 
 export interface RunnerOptions {
-  /** The application's `process.env` and `process.execArgv`, which the watchdog does not share. */
-  env: NodeJS.ProcessEnv;
-  execArgv: readonly string[];
+  /** Node's, one word each. */
+  getFlags: () => readonly string[];
   resourceLimits?: ResourceLimits;
   /** Takes what handlers print. */
   write: (fd: Fd, chunk: string | Uint8Array) => void;
-}
-
-export function createHostEnv({ env }: RunnerOptions): NodeJS.ProcessEnv {
-  const { LASTRITES_REPORT: _ours, ...rest } = env;
-  return { ...rest, [HOST_VARIABLE]: '1' };
 }
 
 export function describeDeath(message: string): ErrorInfo {
@@ -50,6 +50,12 @@ export function createRefusedRunner(error: ErrorInfo): Runner {
     gone: reply.then(() => error),
     send: () => reply,
     locate: () => Promise.resolve(undefined),
+    takeResultSource: () => ({}),
     kill() {},
   };
+}
+
+/** A request that could not be sent, though the host is alive. */
+export function failToSend(error: unknown, part?: number): Reply {
+  return failWith(createCloneError(part === undefined ? 'The `data`' : `Part ${part}`, error));
 }

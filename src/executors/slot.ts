@@ -1,20 +1,23 @@
-import type { MessagePort } from 'node:worker_threads';
-import { describeReason } from '../plan/reason.js';
 import type { Payload, Step } from '../plan/types.js';
-import type { Job, Result } from '../run/ports.js';
+import type { Call, Job, Result } from '../run/ports.js';
 import { clock, settleBy } from '../runtime/clock.js';
 import { describeTimeout, type ErrorInfo } from '../runtime/error-info.js';
+import { diffEnv } from './host-environment.js';
 import { failWith, withPayload } from './invoke.js';
 import { createLoadError, type Module } from './pending-work.js';
-import type { HostRequest, Reply } from './protocol.js';
+import type { HostRequest, Reply, RunRequest } from './protocol.js';
 import type { Runner } from './runner.js';
 
 export interface SlotOptions {
   /** A module that takes longer than this to load has failed to. */
   loadTimeout: number;
   onLoadFailure?: (error: Error) => void;
-  /** Asked, as a handler goes to a thread, for a port that should hear of its result too. */
-  createWitness?: (step: Step, threadId: number) => MessagePort | undefined;
+  /** What a handler is to see as `process.env` if it starts now. */
+  getEnv: () => NodeJS.ProcessEnv;
+  /** Told just before an attempt goes to a runner. */
+  onDispatch: (step: Step, call: Call, runner: Runner) => void;
+  /** Builds the request for an attempt. */
+  createRequest: (step: Step, call: Call, data: unknown) => RunRequest;
 }
 
 interface Hooks {
@@ -24,7 +27,7 @@ interface Hooks {
 }
 
 /** Long enough to start a runner, with a TypeScript loader in it. */
-const LATE_LEAD = 500;
+const SUCCESSOR_START_MS = 500;
 
 /** A runner's place in a pool: what it has loaded, and what it is doing. */
 export class Slot {
@@ -34,6 +37,8 @@ export class Slot {
   job: Job | undefined;
   /** The module that it is loading. Until that ends, it may be stuck there. */
   loading: Module | undefined;
+  /** The handler with `parts` that it is kept for, and whether that has left anything on it. */
+  keptFor: { step: Step; isDirty: boolean } | undefined;
   isStarted = false;
   /** It must not be given another handler. */
   isSpent = false;
@@ -43,11 +48,19 @@ export class Slot {
   isRunning = false;
   readonly #loads = new WeakMap<Module, Promise<void> | 'loaded'>();
   readonly #options: SlotOptions;
+  /** As the host has it. */
+  #env: NodeJS.ProcessEnv;
   #cancelLate: (() => void) | undefined;
 
-  constructor(runner: Runner, modules: Iterable<Module>, options: SlotOptions) {
+  constructor(
+    runner: Runner,
+    env: NodeJS.ProcessEnv,
+    modules: Iterable<Module>,
+    options: SlotOptions,
+  ) {
     this.runner = runner;
     this.todo = new Set(modules);
+    this.#env = { ...env, NODE_OPTIONS: undefined };
     this.#options = options;
   }
 
@@ -65,32 +78,24 @@ export class Slot {
     const end = (reply: Reply): void => {
       if (this.job !== job) return;
       this.release();
-      this.isSpent ||= reply.status === 'crashed' || reply.isSpent === true;
+      const isDirty = reply.isSpent === true || this.keptFor?.isDirty === true;
+      if (job.part !== undefined) this.keptFor = { step: job.handler.step, isDirty };
+      this.isSpent ||= reply.status === 'crashed' || (isDirty && !this.keptFor);
       hooks.onEnd(reply);
     };
     const begin = (): void => {
       if (this.job !== job) return;
-      const { reason, attempt, deadline } = job.begin();
+      const call = job.begin();
+      const { deadline } = call;
       if (module.failure) return end(failWith(module.failure));
-      const lateAt = Math.max(deadline - LATE_LEAD, (clock.now() + deadline) / 2);
+      const lateAt = Math.max(deadline - SUCCESSOR_START_MS, (clock.now() + deadline) / 2);
       this.#cancelLate = clock.at(lateAt, hooks.onLate);
       const { step } = job.handler;
       const send = ({ data, transfer }: Payload): void => {
         if (this.job !== job) return;
-        const { threadId } = this.runner;
-        const witness = threadId ? this.#options.createWitness?.(step, threadId) : undefined;
-        const request: HostRequest = {
-          type: 'run',
-          module: module.ref,
-          signature: step.signature,
-          reason: describeReason(reason),
-          attempt,
-          deadline,
-          data,
-          witness,
-        };
+        this.#options.onDispatch(step, call, this.runner);
         this.isRunning = true;
-        void this.runner.send(request, witness ? [...transfer, witness] : transfer).then(end);
+        void this.#send(this.#options.createRequest(step, call, data), transfer).then(end);
       };
       withPayload(job.handler, send, end);
     };
@@ -111,11 +116,16 @@ export class Slot {
     this.#options.onLoadFailure?.(module.failure);
   }
 
+  #send(request: HostRequest, transfer?: Payload['transfer']): Promise<Reply> {
+    const env = diffEnv(this.#env, (this.#env = this.#options.getEnv()));
+    return this.runner.send({ ...request, env }, transfer);
+  }
+
   async #load(module: Module): Promise<void> {
     const { loadTimeout } = this.#options;
     this.loading = module;
     const loading = this.runner.started.then((started) =>
-      started.error ? started : this.runner.send({ type: 'load', module: module.ref }),
+      started.error ? started : this.#send({ type: 'load', module: module.ref }),
     );
     const reply = await settleBy(clock.now() + loadTimeout, loading);
     this.loading = undefined;

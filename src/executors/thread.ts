@@ -1,118 +1,161 @@
 import type { MessagePort, Transferable, Worker } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
 import { timers, workerThreads } from '../runtime/builtins.js';
+import { clock } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
-import { findWorker } from '../runtime/files.js';
-import { getEndingFlags, readThreadStack } from '../runtime/inspector.js';
-import { failWith } from './invoke.js';
-import { inheritFlags, keepLoadingFlags } from './node-flags.js';
-import type { Attach, HostRequest, Notice, Reply } from './protocol.js';
+import { createRequire, findHostFiles } from '../runtime/files.js';
+import { freezeThread, getEndingFlags, readThreadStack } from '../runtime/inspector.js';
+import { createStartEnv } from './host-environment.js';
 import {
-  crashWith,
-  createHostEnv,
-  describeDeath,
-  type Runner,
-  type RunnerOptions,
-} from './runner.js';
+  Cell,
+  type Attach,
+  type HostRequest,
+  type Notice,
+  type Reply,
+  type ResultSource,
+} from './protocol.js';
+import { crashWith, describeDeath, failToSend, type Runner, type RunnerOptions } from './runner.js';
 
 /** A terminated thread that is still there after this long is taken to be stuck for good. */
-const LINGER = 300;
+const ABANDON_MS = 300;
+/** For a thread with a native addon to end itself, before it is frozen. */
+const SELF_STOP_MS = 30;
+
+/** The flags that only a whole process can have, as far as Node has told us. */
+const refusedFlags = new Set<string>();
 
 /**
  * A piscina pool of exactly one thread. A shared pool would choose the thread itself, count queue
  * time against the timeout, and start a new thread for each one that is terminated.
  */
 export class Thread implements Runner {
-  readonly threadId: number;
+  readonly #threadId: number;
   readonly started: Promise<Reply>;
   readonly gone: Promise<ErrorInfo>;
   readonly #pool: Piscina<HostRequest | Attach, Reply>;
   readonly #worker: Worker;
   readonly #port: MessagePort;
-  readonly #backlog = new Int32Array(new SharedArrayBuffer(4));
-  readonly #ending = new Int32Array(new SharedArrayBuffer(4));
+  readonly #cells = new Int32Array(new SharedArrayBuffer(16));
   readonly #write: RunnerOptions['write'];
+  #resultPort: MessagePort | undefined;
   #death: ErrorInfo | undefined;
 
   /** Throws ERR_WORKER_INVALID_EXEC_ARGV if a thread cannot have one of the flags. */
-  private constructor(options: RunnerOptions, execArgv: string[]) {
+  private constructor(options: RunnerOptions, env: NodeJS.ProcessEnv, execArgv: string[]) {
     this.#write = options.write;
     this.#pool = new (loadPiscina())({
-      filename: findWorker('thread-host'),
+      filename: findHostFiles().thread,
       minThreads: 0,
       maxThreads: 1,
       idleTimeout: Infinity,
       // The default freezes an idle thread's event loop, and with it a module's keep-alives.
       atomics: 'disabled',
       recordTiming: false,
-      env: createHostEnv(options) as Record<string, string>,
+      env: createStartEnv(env) as Record<string, string>,
       execArgv,
       ...(options.resourceLimits && { resourceLimits: options.resourceLimits }),
     });
     const { port1, port2 } = new workerThreads.MessageChannel();
     this.#port = port1.on('message', (notice: Notice) => this.flush(notice));
     port1.unref();
+    const results = new workerThreads.MessageChannel();
+    this.#resultPort = results.port1;
     const attach: Attach = {
       type: 'attach',
       port: port2,
-      backlog: this.#backlog,
-      ending: this.#ending,
+      resultPort: results.port2,
+      cells: this.#cells,
     };
-    const attached = this.#pool.run(attach, { transferList: [port2] });
+    const attached = this.#pool.run(attach, { transferList: [port2, results.port2] });
 
     // The first task has just started the thread.
     const worker = (this.#worker = this.#pool.threads[0] as Worker);
-    this.threadId = worker.threadId;
-    getEndingFlags().add(this.#ending);
+    this.#threadId = worker.threadId;
+    getEndingFlags().add(this.#cells);
     this.#pool.on('error', () => {}); // The same error arrives below.
     worker.prependListener('error', (error) => this.#noteDeath(describeError(error)));
     this.gone = new Promise((resolve) => {
       worker.prependListener('exit', (code) => {
         resolve(this.#noteDeath(describeDeath(`its thread exited with code ${code}`)));
         this.#port.close();
-        getEndingFlags().delete(this.#ending);
+        this.#resultPort?.close();
+        getEndingFlags().delete(this.#cells);
       });
     });
     // piscina leaves a task in its queue if the thread fails to start.
     this.started = Promise.race([this.#await(attached), this.gone.then(crashWith)]);
   }
 
-  static start(options: RunnerOptions): Thread {
+  static start(options: RunnerOptions, env: NodeJS.ProcessEnv): Thread {
+    const flags = options.getFlags().filter((flag) => !refusedFlags.has(flag));
     try {
-      return new Thread(options, inheritFlags(options.execArgv));
+      return new Thread(options, env, flags);
     } catch (error) {
-      if ((error as NodeJS.ErrnoException).code !== 'ERR_WORKER_INVALID_EXEC_ARGV') throw error;
-      return new Thread(options, keepLoadingFlags(options.execArgv));
+      const { code, message } = describeError(error);
+      if (code !== 'ERR_WORKER_INVALID_EXEC_ARGV') throw error;
+      const named = flags.filter((flag) => message.includes(flag.replace(/=.*/s, '')));
+      if (named.length === 0) throw error;
+      for (const flag of named) refusedFlags.add(flag);
+      return Thread.start(options, env);
     }
+  }
+
+  get isAtWork(): boolean {
+    return Atomics.load(this.#cells, Cell.atWork) === 1;
   }
 
   send(request: HostRequest, transfer: readonly Transferable[] = []): Promise<Reply> {
     if (this.#death) return Promise.resolve(crashWith(this.#death));
-    return this.#await(this.#pool.run(request, { transferList: [...transfer] }));
+    const task = this.#pool.run(request, { transferList: [...transfer] });
+    return this.#await(task, request.type === 'run' ? request.part : undefined);
+  }
+
+  takeResultSource(): ResultSource {
+    const port = this.#resultPort;
+    this.#resultPort = undefined;
+    return { threadId: this.#threadId, port };
   }
 
   locate(): Promise<string | undefined> {
-    return readThreadStack(this.threadId);
+    return readThreadStack(this.#threadId);
   }
 
   kill(): void {
-    Atomics.store(this.#ending, 0, 1);
-    // First, so that the thread unwinds while piscina does its bookkeeping.
-    void this.#worker.terminate();
+    if (Atomics.load(this.#cells, Cell.hasAddon) === 1) {
+      this.#stopWithAddon();
+    } else {
+      Atomics.store(this.#cells, Cell.ending, 1);
+      // First, so that the thread unwinds while piscina does its bookkeeping.
+      void this.#worker.terminate();
+    }
     void this.#pool.destroy();
     this.#noteDeath(describeDeath('its thread was terminated'));
     // Termination holds the loop until the thread is gone, which inside a native call is never.
     const abandon = (): void => {
       this.#worker.unref();
-      getEndingFlags().delete(this.#ending);
+      getEndingFlags().delete(this.#cells);
     };
-    timers.setTimeout(abandon, LINGER).unref();
+    timers.setTimeout(abandon, ABANDON_MS).unref();
+  }
+
+  /**
+   * An addon that is calling into JavaScript as its thread is terminated aborts the process. So
+   * the thread is asked to end between two turns of its loop, and frozen if it takes no turn.
+   */
+  #stopWithAddon(): void {
+    // piscina would call it.
+    this.#worker.terminate = () => Promise.resolve(0);
+    this.#port.postMessage('stop');
+    const cancel = clock.at(clock.now() + SELF_STOP_MS, () => {
+      if (Atomics.load(this.#cells, Cell.ending) === 0) void freezeThread(this.#threadId);
+    });
+    void this.gone.then(cancel);
   }
 
   /** Takes what the thread has posted so far. Posted messages outlive its termination. */
   flush(first?: Notice): void {
     // One more than the count, since a notice is posted before it is counted.
-    let count = Atomics.exchange(this.#backlog, 0, 0) + 1;
+    let count = Atomics.exchange(this.#cells, Cell.backlog, 0) + 1;
     let text = '';
     let textFd: 1 | 2 = 1;
     const writeText = (): void => {
@@ -132,17 +175,19 @@ export class Thread implements Runner {
       else this.#write(notice.fd, notice.chunk);
     }
     writeText();
-    Atomics.notify(this.#backlog, 0);
+    Atomics.notify(this.#cells, Cell.backlog);
   }
 
-  async #await(task: Promise<Reply>): Promise<Reply> {
+  async #await(task: Promise<Reply>, part?: number): Promise<Reply> {
     let reply: Reply | null;
     try {
       reply = await task;
     } catch (error) {
       // With the thread alive, this is data that could not be cloned.
-      reply = this.#death ? null : failWith(error);
+      reply = this.#death ? null : failToSend(error, part);
     }
+    // No watchdog has asked for the copy.
+    if (this.#resultPort) workerThreads.receiveMessageOnPort(this.#resultPort);
     this.flush();
     return reply ?? crashWith(this.#death ?? describeDeath('its thread died'));
   }
@@ -155,6 +200,6 @@ export class Thread implements Runner {
 
 /** On first use, so that a program with functions only never pays for it. */
 function loadPiscina(): typeof Piscina {
-  const require = process.getBuiltinModule('node:module').createRequire(import.meta.url);
-  return (require('piscina') as typeof import('piscina')).Piscina;
+  const file = findHostFiles().piscina;
+  return (createRequire(file)(file) as typeof import('piscina')).Piscina;
 }

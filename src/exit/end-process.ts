@@ -2,18 +2,20 @@
 //
 // process.exit() joins every worker thread and libuv's thread pool. A thread inside a native call
 // (execSync, a read of a FIFO) never lets go, and by then the watchdog has been stopped too.
-import { fs, workerThreads } from '../runtime/builtins.js';
+import { fs, util, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
-import { execve } from '../runtime/execve.js';
-import { callSafely } from '../runtime/output.js';
+import { describeError, isInterruption } from '../runtime/error-info.js';
+import { tryCall } from '../runtime/errors.js';
+import { execve, HAS_EXECVE } from '../runtime/execve.js';
+import { isDebuggable } from '../runtime/inspector.js';
+import { printCrash, write } from '../runtime/output.js';
+import { restoreStdio } from '../runtime/restore-stdio.js';
 import { getSharedState, Risk } from '../runtime/shared-state.js';
+import { hasBusyPoolThread } from '../runtime/thread-pool.js';
+import { releaseExit, trapExit } from '../runtime/trap-exit.js';
+import { EXIT_LIMIT_MS, JOIN_MS, OVERTIME_LIMIT_MS } from '../timing.js';
 
 const SHELL = '/bin/sh';
-
-/** Without `execve`, how long `process.exit()` gets before the process is killed. */
-const EXIT_PATIENCE = { least: 100, most: 500 };
-/** How far past the deadline that may go. */
-const LAST_CALL = 300;
 
 export interface Exit {
   code: number;
@@ -21,62 +23,57 @@ export interface Exit {
   deadline: number;
   /** Die by this signal instead of exiting. */
   signal?: NodeJS.Signals;
-  /** Set inside an `exit` listener: the listeners that have yet to be called. */
-  exitListeners?: Function[];
+  /** Told if an `exit` listener changes the code. */
+  onNewCode(code: number): void;
 }
 
-export function leave({ code, risk, deadline, signal, exitListeners }: Exit): never {
+/** Calls the `exit` listeners that are still to be called, and exits. Nothing here can throw. */
+export function endProcess(exit: Exit): never {
+  const { risk, deadline, signal } = exit;
   const shared = getSharedState();
-  const isFirst = !shared.isLeaving;
-  shared.isLeaving ||= !exitListeners;
-  if (!workerThreads.isMainThread) process.exit(code);
-  closeInspector();
-  if (risk === Risk.none && !signal) process.exit(code);
+  shared.isLeaving = true;
+  releaseExit();
+  if (!workerThreads.isMainThread) process.exit(exit.code);
+  // Node waits at exit until an attached debugger lets go.
+  if (isDebuggable()) tryCall(() => process.getBuiltinModule('node:inspector').close());
+  const code = callExitListeners(exit.code);
+  if (shared.fatal) printCrash(shared.fatal.error);
+  if (code !== exit.code) exit.onNewCode(code);
 
-  process.exitCode = code;
-  if (exitListeners) {
-    for (const listener of exitListeners) {
-      void callSafely('an exit listener', () => listener.call(process, code));
-    }
-  } else if (isFirst) {
-    void callSafely('an exit listener', () => process.emit('exit', code));
-  }
-  process.removeAllListeners('exit');
-  // As under process.exit(), a listener has the last word on the code.
-  const finalCode = Number(process.exitCode) & 255;
-  restoreTerminal();
-
+  // Windows has no death by a signal: the code would be 1.
+  const mayReraise = signal && code === 0 && process.platform !== 'win32';
+  if (mayReraise || risk !== Risk.none) restoreStdio();
   // PID 1 ignores signals that it has no handler for, and goes on to exit.
-  if (signal && finalCode === 0) {
-    process.removeAllListeners(signal);
-    process.kill(process.pid, signal);
-  }
+  if (mayReraise) tryCall(() => process.removeAllListeners(signal).kill(process.pid, signal));
   if (risk !== Risk.none) {
-    replaceProcess(finalCode);
+    replaceProcess(code);
     arrangeDeath(risk, deadline);
   }
-  process.exit(finalCode);
+  process.exit(code);
 }
 
-/** Node waits at exit until an attached debugger lets go. */
-function closeInspector(): void {
-  if (isDebuggable()) process.getBuiltinModule('node:inspector').close();
-}
-
-export function isDebuggable(): boolean {
-  try {
-    return process.getBuiltinModule('node:inspector').url() !== undefined;
-  } catch {
-    // This Node has no inspector, so nothing can be attached.
-    return false;
+/**
+ * One at a time, and while the watchdog still runs: one that throws costs no other its turn, and
+ * none is called twice if the watchdog has to come this way again. Returns the code, on which they
+ * have the last word, as under `process.exit()`.
+ */
+function callExitListeners(code: number): number {
+  const listeners = (getSharedState().exitListeners ??= process.rawListeners('exit'));
+  process.removeAllListeners('exit');
+  // signal-exit hears of the exit by wrapping `emit`.
+  listeners.push((final: number) => process.emit('exit', final));
+  process.exitCode = code;
+  for (let listener; (listener = listeners.shift());) {
+    try {
+      trapExit(listener.bind(process, Number(process.exitCode ?? 0)));
+    } catch (error) {
+      if (isInterruption(describeError(error))) continue;
+      write(2, `lastrites: an exit listener threw ${util.inspect(error)}\n`);
+      process.exitCode ||= 1;
+    }
   }
-}
-
-/** Node does this as it exits, which a signal or `execve` passes by. */
-function restoreTerminal(): void {
-  if (process.getBuiltinModule('node:tty').isatty(0) && process.stdin.isRaw) {
-    process.stdin.setRawMode(false);
-  }
+  process.removeAllListeners('exit');
+  return Number(process.exitCode ?? 0) & 255;
 }
 
 /**
@@ -84,23 +81,16 @@ function restoreTerminal(): void {
  * repeated signal is fatal. A shell is done several times sooner than Node.
  */
 function replaceProcess(code: number): void {
+  if (!HAS_EXECVE) return;
   const { execPath } = process;
-  try {
-    if (hasShell()) execve?.(SHELL, [SHELL, '-c', `exit ${code}`], {});
-    else execve?.(execPath, [execPath, '-e', `process.exit(${code})`], getBareEnv());
-  } catch {
-    // Refused by the platform or the permission model.
-  }
+  // Distroless images have no shell. Each is looked for first, since Node aborts if `execve` fails.
+  if (isExecutable(SHELL)) tryCall(() => execve?.(SHELL, [SHELL, '-c', `exit ${code}`], {}));
+  else if (isExecutable(execPath))
+    tryCall(() => execve?.(execPath, [execPath, '-e', `process.exit(${code})`], getBareEnv()));
 }
 
-/** Distroless images have none. It is looked for first, since Node aborts if `execve` fails. */
-function hasShell(): boolean {
-  try {
-    fs.accessSync(SHELL, fs.constants.X_OK);
-    return true;
-  } catch {
-    return false;
-  }
+function isExecutable(file: string): boolean {
+  return tryCall(() => fs.accessSync(file, fs.constants.X_OK) ?? true) === true;
 }
 
 /** Without `execve`, a signal is the only way past a thread that cannot be joined. */
@@ -108,38 +98,36 @@ function arrangeDeath(risk: Risk, deadline: number): void {
   if (process.pid === 1) {
     // No SIGKILL from inside its own namespace reaches PID 1.
     if (risk === Risk.seen) process.abort();
-  } else if (risk === Risk.seen && clock.now() > deadline + LAST_CALL) {
-    process.kill(process.pid, 'SIGKILL');
-  } else {
-    startExecutioner(deadline);
+    return;
   }
+  const isLate = clock.now() > deadline + OVERTIME_LIMIT_MS;
+  if (!(risk === Risk.seen && isLate) && startKiller(deadline)) return;
+  // Nothing will be behind this exit, so it is tried only if it is known to be safe.
+  if (risk === Risk.seen || hasBusyPoolThread() !== false) process.kill(process.pid, 'SIGKILL');
 }
 
 /**
  * Starts a process that kills this one if the exit hangs, so that the code is lost only when it has
  * to be. Its stdin closes as we exit, so it never aims at a process id that was given out again.
+ * Returns false if that is refused, as it is by the permission model.
  */
-function startExecutioner(deadline: number): void {
+function startKiller(deadline: number): boolean {
   const now = clock.now();
-  const { least, most } = EXIT_PATIENCE;
-  const killAt = now + Math.min(most, Math.max(least, deadline + LAST_CALL - now));
+  const killAt =
+    now + Math.min(EXIT_LIMIT_MS, Math.max(JOIN_MS, deadline + OVERTIME_LIMIT_MS - now));
   const script = `
     process.stdin.on('close', () => process.exit()).resume();
     const left = ${killAt} - Number(process.hrtime.bigint()) / 1e6;
     setTimeout(() => setImmediate(() => process.kill(${process.pid}, 'SIGKILL')), Math.max(left, 5));`;
-  try {
-    process
-      .getBuiltinModule('node:child_process')
-      .spawn(process.execPath, ['-e', script], {
-        detached: true,
-        windowsHide: true,
-        env: getBareEnv(),
-        stdio: ['pipe', 'ignore', 'ignore'],
-      })
-      .on('error', () => {});
-  } catch {
-    // Refused by the permission model. The exit may well succeed.
-  }
+  const killer = tryCall(() =>
+    process.getBuiltinModule('node:child_process').spawn(process.execPath, ['-e', script], {
+      detached: true,
+      windowsHide: true,
+      env: getBareEnv(),
+      stdio: ['pipe', 'ignore', 'ignore'],
+    }),
+  );
+  return killer?.on('error', () => {}).pid !== undefined;
 }
 
 /** Without the application's preloads. */

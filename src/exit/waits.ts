@@ -1,22 +1,25 @@
 import type { Executors } from '../executors/executors.js';
 import { DEFAULT_TIMEOUT } from '../plan/options.js';
-import { timers } from '../runtime/builtins.js';
-import { clock, settleBy, sleepUntil } from '../runtime/clock.js';
-import { keepsExitCode } from '../runtime/execve.js';
+import type { Report } from '../plan/report-types.js';
+import { roundTime } from '../run/outcome.js';
+import { clock, nextTurn, pollUntil, settleBy } from '../runtime/clock.js';
+import { HAS_EXECVE } from '../runtime/execve.js';
 import { drainOutput } from '../runtime/output.js';
 import { Risk } from '../runtime/shared-state.js';
 import { hasPoolWork } from '../runtime/thread-pool.js';
+import { JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
+import type { ListenerWork } from '../triggers/listener-work.js';
 
-/** Even past the deadline, each wait gets this long. */
-const LEAST_WAIT = 40;
 /** After a forced exit, all waits together get this long. */
-const HURRIED_WAIT = 100;
-/** For a thread or a file request. PID 1 on Node 20 has only `abort` left, so it waits longer. */
-const PATIENCE = process.pid === 1 && !keepsExitCode ? 1000 : 100;
+const FORCED_WAIT_MS = 100;
+/** PID 1 on Node 20 has only `abort` left if a thread stays, so it waits longer for one. */
+const THREAD_WAIT_MS = process.pid === 1 && !HAS_EXECVE ? 10 * JOIN_MS : JOIN_MS;
 
 /** The waits between the last handler and the exit, each with a limit. */
 export class ExitWaits {
-  readonly deadline: number;
+  deadline: number;
+  /** The user has insisted on the exit. */
+  isForced = false;
   readonly #hurried: Promise<void>;
   #hurry!: () => void;
 
@@ -25,8 +28,9 @@ export class ExitWaits {
     this.#hurried = new Promise((resolve) => (this.#hurry = resolve));
   }
 
-  hurry(): void {
-    clock.at(clock.now() + HURRIED_WAIT, this.#hurry);
+  force(): void {
+    this.isForced = true;
+    clock.at(clock.now() + FORCED_WAIT_MS, this.#hurry);
   }
 
   /** Waits for `work`, if there is any, but not beyond the deadline. */
@@ -35,27 +39,38 @@ export class ExitWaits {
     const now = clock.now();
     // With no deadline, a stalled reader still must not hold the process for ever.
     const left = this.deadline === Infinity ? DEFAULT_TIMEOUT : this.deadline - now;
-    const limit = now + Math.min(patience, Math.max(left, LEAST_WAIT));
+    const limit = now + Math.min(patience, Math.max(left, SHORT_WAIT_MS));
     await settleBy(limit, Promise.race([work, this.#hurried]));
   }
 
   /** Stops the handlers' threads and processes. One that does not obey is abandoned. */
   stop(executors: Executors): Promise<void> {
-    return this.wait(executors.stop(), PATIENCE);
+    return this.wait(executors.stop(), THREAD_WAIT_MS);
   }
 
   /** Lets output, and file requests that are merely under way, complete. */
   async flush(): Promise<void> {
     // Warnings, and rejections that a handler left unhandled, surface in this turn.
-    await new Promise((resolve) => timers.setImmediate(resolve));
+    await nextTurn();
     await this.wait(drainOutput());
-    if (!hasPoolWork()) return;
+    if (hasPoolWork()) await this.#poll(() => !hasPoolWork(), THREAD_WAIT_MS);
+  }
+
+  /** Waits for what the trigger's other listeners started. There is no result if they started nothing. */
+  async linger(work: ListenerWork, ms: number): Promise<Report['linger']> {
+    const start = clock.now();
+    if (work.isPending) await this.#poll(() => !work.isPending, ms);
+    const status = work.isPending ? 'timeout' : 'ok';
+    work.stop();
+    return work.hasStarted ? { duration: roundTime(clock.now() - start), status } : undefined;
+  }
+
+  async #poll(isDone: () => boolean, patience: number): Promise<void> {
     let isWanted = true;
-    const poll = async (): Promise<void> => {
-      do await sleepUntil(clock.now() + 1);
-      while (isWanted && hasPoolWork());
-    };
-    await this.wait(poll(), PATIENCE);
+    await this.wait(
+      pollUntil(Infinity, () => !isWanted || isDone()),
+      patience,
+    );
     isWanted = false;
   }
 }

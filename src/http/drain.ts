@@ -1,15 +1,29 @@
 import type { Server as HttpServer } from 'node:http';
 import type { Http2SecureServer, Http2Server } from 'node:http2';
-import { Server } from 'node:net';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { aDelay, checkOptions, checkValue } from '../plan/check.js';
+import type { Server } from 'node:net';
+import { aDelay, aFunction, checkOptions, checkValue, type Rule } from '../plan/check.js';
 import type { HandlerContext } from '../plan/types.js';
-import { trafficOf } from './traffic.js';
+import { clock } from '../runtime/clock.js';
+import { tryCall } from '../runtime/errors.js';
+import { watchServer } from './watch.js';
 
 export interface DrainOptions {
   /** Keep serving for this many ms first, while load balancers catch up. Default 0. */
   delay?: number | undefined;
+  /** Called after `delay`, as the server stops accepting, and awaited: the place for `io.close()`. */
+  onClose?: (() => unknown) | undefined;
+  /** From then on, event streams and upgraded sockets get this many ms to end, and are then closed. */
+  streamTimeout?: number | undefined;
 }
+
+const aServer: Rule = {
+  accepts: (value) =>
+    typeof value === 'object' &&
+    ['listen', 'close', 'address', 'prependListener'].every(
+      (name) => typeof (value as Record<string, unknown> | null)?.[name] === 'function',
+    ),
+  expected: 'an http, https or http2 server: `app.listen()` in express, `app.server` in fastify',
+};
 
 /**
  * A function handler that closes an http, https or http2 server and waits for its requests in
@@ -17,25 +31,51 @@ export interface DrainOptions {
  * traffic: Node has no list of upgraded sockets and HTTP/2 sessions, so it keeps its own.
  */
 export function drain(
-  server: HttpServer | Http2Server | Http2SecureServer,
+  server: HttpServer | Http2Server | Http2SecureServer | Server,
   options: DrainOptions = {},
-): (context?: Partial<Pick<HandlerContext, 'signal'>>) => Promise<void> {
-  checkValue('server', server, {
-    accepts: (value) => value instanceof Server,
-    expected: 'an http, https or http2 server: `app.listen()` in express, `app.server` in fastify',
-  });
-  checkOptions(options, { delay: aDelay }, 'drain()');
-  const { delay = 0 } = options;
-  const traffic = trafficOf(server);
+): (context?: Partial<Pick<HandlerContext, 'signal' | 'timeLeft'>>) => Promise<void> {
+  checkValue('server', server, aServer);
+  checkOptions(options, { delay: aDelay, onClose: aFunction, streamTimeout: aDelay }, 'drain()');
+  const { delay = 0, onClose, streamTimeout = Infinity } = options;
+  const traffic = watchServer(server);
 
-  return async function drain({ signal } = {}) {
-    const destroy = (): void => traffic.destroy();
+  const handler: ReturnType<typeof drain> = async ({ signal, timeLeft } = {}) => {
+    let waitingFor: string[] = [];
+    let endDelay: (() => void) | undefined;
+    const destroy = (): void => {
+      const open = [...traffic.describe(), ...waitingFor];
+      if (open.length > 0)
+        tryCall(() => (signal!.reason.detail = `still open: ${open.join(', ')}`));
+      traffic.destroy();
+      endDelay?.();
+    };
     signal?.addEventListener('abort', destroy);
     try {
-      if (delay > 0) await sleep(delay, undefined, { signal });
-      await traffic.close();
+      if (delay > 0) {
+        traffic.announce();
+        await new Promise<void>((resolve) => {
+          const cancel = clock.at(clock.now() + delay, resolve);
+          endDelay = () => resolve(cancel());
+        });
+        signal?.throwIfAborted();
+      }
+      await traffic.stopAccepting();
+      const drained = traffic.drain(
+        clock.now() + streamTimeout,
+        clock.now() + (timeLeft?.() ?? Infinity),
+      );
+      try {
+        waitingFor = ['`onClose`'];
+        await onClose?.();
+      } finally {
+        // Its failure costs no request.
+        waitingFor = [];
+        await drained;
+      }
     } finally {
       signal?.removeEventListener('abort', destroy);
     }
   };
+  // A minifier would change any other.
+  return Object.defineProperty(handler, 'name', { value: 'drain' });
 }

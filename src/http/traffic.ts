@@ -1,130 +1,193 @@
-// What an http, https or http2 server has open, and how to close it without cutting a request.
-import { subscribe } from 'node:diagnostics_channel';
-import type { Server as HttpServer, ServerResponse } from 'node:http';
-import type { ServerHttp2Session } from 'node:http2';
-import { Server, type Socket } from 'node:net';
+// All that a server has open, and the steps of closing it.
+import type { IncomingMessage, Server as HttpServer, ServerResponse } from 'node:http';
+import type { AddressInfo, Server, Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
+import { timers } from '../runtime/builtins.js';
+import { clock, nextTurn, settleBy } from '../runtime/clock.js';
+import { SHORT_WAIT_MS } from '../timing.js';
+import {
+  Connection,
+  NO_REQUEST_MS,
+  STREAM_END_MS,
+  type ConnectionOwner,
+  type Stage,
+} from './connection.js';
+import { keepWhileOpen, Sessions } from './sessions.js';
 
-/** A connection that has sent nothing yet gets this long, since its request may be on the way. */
-const FIRST_BYTE_PATIENCE = 100;
+/** How long a route whose client has hung up is taken to be still at work. */
+const ABANDONED_ROUTE_MS = 2000;
+/** For the connections that the kernel has queued to be accepted. */
+const BACKLOG_MS = 250;
+const SWEEP_INTERVAL_MS = 10;
+/** How many requests a timeout names. */
+const MAX_NAMED = 5;
 
-const traffics = new WeakMap<Server, Traffic>();
-let isSubscribed = false;
+type AnyServer = Server &
+  Partial<
+    Pick<HttpServer, 'closeIdleConnections' | 'closeAllConnections' | 'maxRequestsPerSocket'>
+  >;
 
-export function trafficOf(server: Server): Traffic {
-  // A 'request' listener would miss `checkContinue`, and switch an http2 server to its other API.
-  if (!isSubscribed) {
-    subscribe('http.server.request.start', (message) => {
-      const { server, socket, response } = message as {
-        server: Server;
-        socket: Socket;
-        response: ServerResponse;
-      };
-      traffics.get(server)?.addResponse(socket, response);
-    });
-  }
-  isSubscribed = true;
-  const traffic = traffics.get(server) ?? new Traffic(server);
-  traffics.set(server, traffic);
-  return traffic;
-}
-
-interface Connection {
-  /** In order. More than one means that the client pipelines. */
-  responses: ServerResponse[];
-  /** `bytesRead` as its last response ended. If that has grown, it is in use again, or upgraded. */
-  idleAt: number;
-}
-
-class Traffic {
-  readonly #server: Server &
-    Partial<Pick<HttpServer, 'closeIdleConnections' | 'closeAllConnections'>>;
+export class Traffic implements ConnectionOwner {
+  stage: Stage = 'serving';
+  readonly speaksHttp: boolean;
+  /** Kept, since a closed server has no address. */
+  port: number | undefined;
+  /** Each with its own `closeIdleConnections`, and until it has closed. */
+  readonly #servers = new Map<AnyServer, (() => void) | undefined>();
   readonly #connections = new Map<Socket, Connection>();
-  /** The sockets under TLS, which may not have finished their handshake. */
+  /** The sockets under TLS or HTTP/2, which may not have finished their handshake. */
   readonly #carriers = new Set<Socket>();
-  readonly #sessions = new Set<ServerHttp2Session>();
-  #closed: Promise<void> | undefined;
+  readonly #sessions = new Sessions(this);
+  /** A timer for each route whose client has hung up. */
+  readonly #abandoned = new Set<NodeJS.Timeout>();
+  #accepted = 0;
+  #wake: (() => void) | undefined;
 
   constructor(server: Server) {
-    this.#server = server;
-    if ('setSecureContext' in server) {
-      server.prependListener('connection', (socket: Socket) =>
-        keepWhileOpen(this.#carriers, socket),
-      );
-      server.prependListener('secureConnection', (socket: TLSSocket) => {
-        if (socket.alpnProtocol !== 'h2') this.#track(socket);
-      });
-    } else {
-      server.prependListener('connection', (socket: Socket) => this.#track(socket));
+    this.speaksHttp = 'setTimeout' in server;
+    const notePort = (): void => void (this.port = (server.address() as AddressInfo | null)?.port);
+    notePort();
+    server.on('listening', notePort);
+    this.addServer(server);
+  }
+
+  /** `first` is a connection that it has accepted already. */
+  addServer(server: AnyServer, first?: Socket): void {
+    const isCarried = 'setSecureContext' in server || 'updateSettings' in server;
+    const accept = (socket: Socket): void => {
+      this.#accepted++;
+      if (isCarried) keepWhileOpen(this.#carriers, socket);
+      else this.#track(socket);
+    };
+    server.prependListener('connection', accept);
+    server.prependListener('secureConnection', (socket: TLSSocket) => {
+      if (socket.alpnProtocol !== 'h2') this.#track(socket);
+    });
+    this.#sessions.watch(server);
+    this.#servers.set(server, server.closeIdleConnections?.bind(server));
+    if (first) accept(first);
+    if (this.stage === 'closing') this.#close(server);
+  }
+
+  addRequest(
+    server: AnyServer,
+    socket: Socket,
+    request: IncomingMessage,
+    response: ServerResponse,
+  ): void {
+    if (this.#track(socket).add(request, response) || request.httpVersion !== '1.1') return;
+    // Node is about to check this limit, and keeps a request beyond it from the application.
+    const limit = server.maxRequestsPerSocket;
+    const restore = (): void =>
+      void (server.off('dropRequest', restore).maxRequestsPerSocket = limit);
+    server.on('dropRequest', restore).maxRequestsPerSocket = Number.MIN_VALUE;
+    process.nextTick(restore);
+  }
+
+  abandon(response: { end(...args: never[]): unknown }): void {
+    // The timer does not know the response, which can be collected whether it ends or not.
+    const timer = startExpiring(this.#abandoned);
+    const end: Function = Reflect.get(response, 'end');
+    response.end = (...args): unknown => {
+      timers.clearTimeout(timer);
+      this.#abandoned.delete(timer);
+      return Reflect.apply(end, response, args);
+    };
+  }
+
+  /** From now on, answers tell clients not to come back on the same connection. */
+  announce(): void {
+    if (this.stage === 'serving') this.stage = 'announced';
+  }
+
+  async stopAccepting(): Promise<void> {
+    // A connection that the kernel has queued would be reset, and a turn of the loop accepts just one.
+    // These turns also read the requests that have arrived on connections which look idle.
+    const limit = clock.now() + BACKLOG_MS;
+    for (let quiet = 0; quiet < 2 && clock.now() < limit;) {
+      const before = this.#accepted;
+      await nextTurn();
+      quiet = this.#accepted === before ? quiet + 1 : 0;
     }
-    server.on('session', (session: ServerHttp2Session) => {
-      keepWhileOpen(this.#sessions, session);
-      if (this.#closed) session.close();
-    });
+    this.#stop();
   }
 
-  addResponse(socket: Socket, response: ServerResponse): void {
-    const connection = this.#track(socket);
-    connection.responses.push(response);
-    if (this.#closed) askToClose(response);
-    response.once('close', () => {
-      connection.responses.splice(connection.responses.indexOf(response), 1);
-      connection.idleAt = socket.bytesRead;
-      // Its headers may have gone out before the drain began, and promised to keep it alive.
-      if (this.#closed && connection.responses.length === 0) socket.destroySoon();
-    });
+  /** Resolves when all is closed. Routes without a client are not waited for beyond `deadline`. */
+  async drain(streamsEndAt: number, deadline: number): Promise<void> {
+    const closingSince = clock.now();
+    let busyAt = closingSince;
+    for (;;) {
+      const now = clock.now();
+      const isAtWork = this.#abandoned.size > 0 && now < deadline - SHORT_WAIT_MS;
+      if (this.#servers.size === 0 && !isAtWork) return;
+      for (const connection of this.#connections.values())
+        connection.sweep(closingSince, streamsEndAt);
+      if (now >= streamsEndAt) this.#sessions.endStreams(now >= streamsEndAt + STREAM_END_MS);
+      if (this.#sessions.isBusy) busyAt = now;
+      // What is left has stalled in its handshake, or ignores GOAWAY.
+      if (now >= busyAt + NO_REQUEST_MS && this.#connections.size === 0)
+        for (const socket of this.#carriers) socket.destroy();
+      // For the connections that are older than our list. It would cut some of those on it.
+      if (this.#connections.size === 0)
+        for (const closeIdle of this.#servers.values()) closeIdle?.();
+      await settleBy(
+        now + SWEEP_INTERVAL_MS,
+        new Promise<void>((resolve) => (this.#wake = resolve)),
+      );
+    }
   }
 
-  close(): Promise<void> {
-    return (this.#closed ??= new Promise((resolve) => {
-      const timer = setTimeout(() => this.#closeIdle(true), FIRST_BYTE_PATIENCE);
-      // http's own close() also destroys each connection whose response has been ended, even if
-      // megabytes of it are still to be sent. An error here only says that it was closed already.
-      Server.prototype.close.call(this.#server, () => {
-        clearTimeout(timer);
-        resolve();
-      });
-      for (const session of this.#sessions) session.close();
-      for (const { responses } of this.#connections.values()) askToClose(responses.at(-1));
-      this.#closeIdle(false);
-    }));
+  /** What is still open, such as `2 upgraded sockets` and `GET /feed`. */
+  describe(): string[] {
+    const connections = [...this.#connections.values()];
+    const upgraded = connections.filter(({ isUpgraded }) => isUpgraded).length;
+    const requests = [...connections, this.#sessions].flatMap((open) => open.describeRequests());
+    const kind = this.speaksHttp ? 'upgraded socket' : 'socket';
+    return [
+      ...(upgraded > 0 ? [`${upgraded} ${kind}${upgraded === 1 ? '' : 's'}`] : []),
+      ...requests.slice(0, MAX_NAMED),
+      ...(requests.length > MAX_NAMED ? [`${requests.length - MAX_NAMED} more requests`] : []),
+    ];
   }
 
   destroy(): void {
-    void this.close();
-    for (const open of [...this.#sessions, ...this.#connections.keys(), ...this.#carriers])
-      open.destroy();
-    this.#server.closeAllConnections?.();
+    this.#stop();
+    this.#sessions.destroy();
+    for (const socket of [...this.#connections.keys(), ...this.#carriers]) socket.destroy();
+    for (const server of this.#servers.keys()) server.closeAllConnections?.();
   }
 
-  #closeIdle(evenUnused: boolean): void {
-    let isSending = false;
-    for (const [socket, { responses, idleAt }] of this.#connections) {
-      isSending ||= responses.some((response) => response.writableEnded);
-      const isIdle = responses.length === 0 && socket.bytesRead === idleAt;
-      if (isIdle && (idleAt > 0 || evenUnused)) socket.destroySoon();
-    }
-    for (const socket of this.#carriers) if (evenUnused && socket.bytesRead === 0) socket.destroy();
-    // For the connections that are older than our list.
-    if (!isSending) this.#server.closeIdleConnections?.();
+  #stop(): void {
+    if (this.stage === 'closing') return;
+    this.stage = 'closing';
+    for (const server of this.#servers.keys()) this.#close(server);
+    this.#sessions.close();
+  }
+
+  #close(server: AnyServer): void {
+    // http's close(), which `onClose` may call too, starts with this. It destroys a connection that
+    // was promised keep-alive, and one whose response has been ended with megabytes still to send.
+    server.closeIdleConnections &&= () => {};
+    // An error here only says that it was closed already.
+    server.close(() => {
+      Reflect.deleteProperty(server, 'closeIdleConnections');
+      this.#servers.delete(server);
+      this.#wake?.();
+    });
   }
 
   #track(socket: Socket): Connection {
     let connection = this.#connections.get(socket);
     if (!connection) {
-      connection = { responses: [], idleAt: 0 };
-      this.#connections.set(socket, connection);
+      this.#connections.set(socket, (connection = new Connection(socket, this)));
       socket.once('close', () => this.#connections.delete(socket));
     }
     return connection;
   }
 }
 
-function askToClose(response: ServerResponse | undefined): void {
-  if (response && !response.headersSent) response.setHeader('Connection', 'close');
-}
-
-function keepWhileOpen<Open extends NodeJS.EventEmitter>(set: Set<Open>, open: Open): void {
-  set.add(open);
-  open.once('close', () => set.delete(open));
+function startExpiring(running: Set<NodeJS.Timeout>): NodeJS.Timeout {
+  const timer = timers.setTimeout(() => running.delete(timer), ABANDONED_ROUTE_MS).unref();
+  running.add(timer);
+  return timer;
 }

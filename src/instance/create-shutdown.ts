@@ -7,19 +7,20 @@ import type { HandlerFunction, HandlerInfo, Step } from '../plan/types.js';
 import { workerThreads } from '../runtime/builtins.js';
 import { isInsideHost } from '../runtime/host-mark.js';
 import { warn } from '../runtime/output.js';
-import { chooseTriggers } from '../triggers/listeners.js';
+import { chooseTriggers, isInsideTestRunner } from '../triggers/defaults.js';
+import { NATIVE } from './behaviour.js';
 import type { Listener, ShutdownEvents } from './events.js';
 import { Instance } from './instance.js';
 import { scheduleWarmUp } from './warm-up.js';
 
 export interface Shutdown {
   /**
-   * Adds a function, which runs on the main thread, or a module, which runs on a worker thread and
+   * Adds a function or a disposable, which runs on the main thread, or a module, which runs on a worker thread and
    * can be terminated. Returns the function that unregisters it.
    */
   register<Data = undefined>(
     this: void,
-    handler: HandlerFunction<Data> | URL | string,
+    handler: HandlerFunction<Data> | AsyncDisposable | Disposable | URL | string,
     options?: HandlerOptions<Data>,
   ): () => void;
   /** Resolves when threads are warm and modules loaded. Rejects if a module does not load. */
@@ -50,18 +51,23 @@ export interface Shutdown {
 /** Attaches the listeners, ahead of existing ones. */
 export function createShutdown(options: ShutdownOptions = {}): Shutdown {
   const settings = resolveOptions(options, process.env.LASTRITES_REPORT);
-  const triggers = isInsideHost() ? [] : chooseTriggers(settings.triggers);
-  const instance = new Instance({ ...settings, triggers }, { goesFirst: true, isNative: true });
+  const triggers = isInsideHost()
+    ? []
+    : chooseTriggers(settings.triggers, options.triggers !== undefined);
+  const isTested = isInsideTestRunner();
+  // A long synchronous test is no stall.
+  const stallTimeout = isTested ? Infinity : settings.stallTimeout;
+  const instance = new Instance({ ...settings, triggers, stallTimeout }, NATIVE);
   const wantsSignals = triggers.some(isSignal);
   if (wantsSignals) instance.listeners.includeLaunchers();
-  if (wantsSignals && !workerThreads.isMainThread) {
+  if (wantsSignals && !isTested && !workerThreads.isMainThread) {
     warn(
       'ERR_LASTRITES_NOT_MAIN_THREAD',
       'No signal reaches a worker thread. Call createShutdown() on the main thread, ' +
         'or pass `triggers: []` and call run().',
     );
   }
-  if (settings.warm && wantsSignals) scheduleWarmUp();
+  if (settings.warm && wantsSignals && !isTested) scheduleWarmUp();
   const dispose = (): Promise<void> => instance.dispose();
 
   const shutdown: Shutdown = {
@@ -95,7 +101,8 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
 }
 
 function describeStep(step: Step): HandlerInfo {
-  const { name, phase, where, timeout, retries, retryDelay, on, terminate } = step;
+  const { name, phase, where, timeout, retries, retryDelay, on, terminate, reserve, afterDeath } =
+    step;
   return {
     name,
     phase,
@@ -104,6 +111,8 @@ function describeStep(step: Step): HandlerInfo {
     retries,
     retryDelay,
     terminate,
+    ...(reserve && { reserve }),
+    ...(afterDeath && { afterDeath }),
     ...(on && { on: [...on] }),
   };
 }

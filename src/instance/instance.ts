@@ -1,50 +1,53 @@
 import { Executors } from '../executors/executors.js';
+import { chooseHostFlags, copyEnv } from '../executors/host-environment.js';
+import { ExitListener, hasExitBegun } from '../exit/exit-listener.js';
 import { ExitSequence } from '../exit/sequence.js';
 import { ExitWaits } from '../exit/waits.js';
 import type { Settings } from '../plan/options.js';
 import { Plan } from '../plan/plan.js';
-import { describeReason } from '../plan/reason.js';
 import type { Report } from '../plan/report-types.js';
-import type { Cause, Handler } from '../plan/types.js';
+import type { Cause, Handler, Payload } from '../plan/types.js';
 import { Reporter } from '../report/reporter.js';
 import { formatFailures } from '../report/text.js';
 import { Run } from '../run/coordinator.js';
 import { combineObservers } from '../run/observers.js';
-import { createRow, type Outcome } from '../run/outcome.js';
+import { createRow } from '../run/outcome.js';
+import type { Observer } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import { createError } from '../runtime/errors.js';
 import { isInsideHost } from '../runtime/host-mark.js';
 import { guardOutput, printCrash, warn, write } from '../runtime/output.js';
 import { getSharedState, type Peer } from '../runtime/shared-state.js';
+import { isForTestRunner } from '../triggers/defaults.js';
 import { afterTrigger } from '../triggers/launchers.js';
+import { ListenerWork } from '../triggers/listener-work.js';
 import { Listeners } from '../triggers/listeners.js';
+import { runAsOurs } from '../triggers/own-listeners.js';
+import type { Behaviour } from './behaviour.js';
 import { Events } from './events.js';
 import { runNonTerminating } from './non-terminating.js';
 
-/** Where the libraries behind the compatible entry points behave differently. */
-export interface Manner {
-  /** Attach listeners ahead of the existing ones. */
-  goesFirst: boolean;
-  /** Print crashes, and let a late SIGINT force the exit. */
-  isNative: boolean;
-  onNonTerminatingFailure?: () => void;
-}
+/** docs/architecture.md has the transitions. */
+type State = 'idle' | 'running' | 'finished' | 'ending' | 'disposed';
 
 /** Launchers deliver one Ctrl+C twice within moments. A later one is a person's impatience. */
-const FORCE_AFTER = 500;
+const FORCE_AFTER_MS = 500;
 
-/** The state of one instance: its plan, its listeners, and its one run. */
+/** One instance: its plan, its listeners, and its one run. */
 export class Instance implements Peer {
-  readonly plan = new Plan();
+  readonly plan: Plan;
   readonly events = new Events();
   readonly listeners: Listeners;
   /** What started the run. The first cause is kept. */
   cause: Cause | undefined;
   readonly #settings: Settings;
-  readonly #manner: Manner;
+  readonly #behaviour: Behaviour;
   readonly #executors: Executors;
-  readonly #verdict: Reporter;
+  readonly #reporter: Reporter;
+  readonly #listenerWork = new ListenerWork();
   readonly #exitSequence: ExitSequence;
+  readonly #exitListener = new ExitListener(() => this.#onExit());
+  #state: State = 'idle';
   #controller: AbortController | undefined;
   #run: Run | undefined;
   #result: Promise<Report> | undefined;
@@ -52,35 +55,38 @@ export class Instance implements Peer {
   #unguardOutput: (() => void) | undefined;
   #awaitingReady = 0;
 
-  constructor(settings: Settings, manner: Manner) {
+  constructor(settings: Settings, behaviour: Behaviour) {
     this.#settings = settings;
-    this.#manner = manner;
-    this.#verdict = new Reporter(settings, (report) => this.events.emit('end', report));
-    this.#executors = new Executors({
-      env: process.env,
-      execArgv: process.execArgv,
+    this.#behaviour = behaviour;
+    this.plan = new Plan(settings.policy.timeout);
+    const print = behaviour.finishesOnExit ? 'trouble' : 'errors';
+    const reporter = (this.#reporter = new Reporter(settings, print, (report) =>
+      this.events.emit('end', report),
+    ));
+    const executors = (this.#executors = new Executors({
+      getFlags: () => chooseHostFlags(settings.execArgv),
       timeout: settings.policy.timeout,
       maxRunners: settings.maxThreads,
       resourceLimits: settings.resourceLimits,
       write,
-      createWitness: (step, threadId) => this.#exitSequence.watchdog?.createWitness(step, threadId),
       onLoadFailure: ({ message }) => {
         if (this.#awaitingReady === 0 && !this.#run) warn('ERR_LASTRITES_LOAD_FAILED', message);
       },
       onIdleDeath: ({ message }) =>
         warn('ERR_LASTRITES_CRASHED', `A handler module crashed before its turn: ${message}`),
+    }));
+    const listenerWork = this.#listenerWork;
+    this.#exitSequence = new ExitSequence({ settings, executors, reporter, listenerWork });
+    this.listeners = new Listeners({
+      ...behaviour,
+      deliver: (cause) => this.#deliver(cause),
+      work: settings.linger > 0 ? listenerWork : undefined,
     });
-    const parts = { settings, executors: this.#executors, verdict: this.#verdict };
-    this.#exitSequence = new ExitSequence(
-      { ...parts, getRun: () => this.#run, describeUnrun: () => this.#describeUnrun() },
-      !isInsideHost(),
-    );
-    this.listeners = new Listeners((cause) => this.deliver(cause), manner.goesFirst);
     for (const name of settings.triggers) this.listeners.setTrigger(name, true);
     if (isInsideHost()) return;
     getSharedState().peers.add(this);
-    if (settings.triggers.length > 0) this.#exitSequence.watchExit(true);
-    if (settings.warm) this.#executors.warm();
+    if (settings.triggers.length > 0) this.#exitListener.attach();
+    if (settings.warm) executors.warm();
   }
 
   get signal(): AbortSignal {
@@ -99,7 +105,12 @@ export class Instance implements Peer {
     }
     this.plan.add(handler, isNameChosen);
     this.listeners.setHandler(handler, true);
-    this.#executors.expect(handler.step);
+    const { step } = handler;
+    if (step.on?.includes('exit') && !isInsideHost()) this.#exitListener.attach();
+    if (step.afterDeath && !isInsideHost())
+      this.#executors.standBy(step, (handler.read() as Payload).data);
+    else this.#executors.expect(step);
+    if (this.#run && step.module) this.#executors.env ??= copyEnv();
     this.#exitSequence.watchdog?.add([handler]);
     this.#run?.add(handler);
     return () => {
@@ -126,7 +137,7 @@ export class Instance implements Peer {
     if (!this.#run) this.#checkNotDisposed();
     const run = this.#start({ reason: { type: 'manual' } }, false);
     return (this.#result ??= run.finished.then(async (outcome) => {
-      const report = this.#verdict.settle(outcome);
+      const report = this.#reporter.settle(outcome);
       await new ExitWaits(Infinity).stop(this.#executors);
       return report;
     }));
@@ -135,100 +146,154 @@ export class Instance implements Peer {
   /** Ends the process, after the cleanup of every instance in it. */
   exit(code: number): void {
     this.#checkNotDisposed();
-    this.#verdict.requestedCode ||= code;
+    this.#reporter.requestedCode ||= code;
     this.join(true);
     for (const peer of getSharedState().peers) peer.join(true);
   }
 
   join(always: boolean): void {
-    if (always || (this.#run && !this.#run.outcome))
-      this.#start({ reason: { type: 'manual' } }, true);
+    if (always) this.#listenerWork.dropPromises();
+    if (always || this.#state === 'running') this.#start({ reason: { type: 'manual' } }, true);
   }
 
-  deliver(cause: Cause): void {
-    const { reason, trigger = '' } = cause;
-    const isCrash = reason.type === 'crash' && this.#manner.isNative;
-    if (isCrash) printCrash(reason.error);
-    const nonTerminating = this.listeners.nonTerminating(trigger);
-    if (nonTerminating.length > 0) return void this.#runNonTerminating(nonTerminating, cause);
+  prepareExit(): void {
+    const { finishesOnExit } = this.#behaviour;
+    const isTrigger = finishesOnExit && this.listeners.has('exit') && !isForTestRunner('exit');
+    if (this.#state === 'running' || (this.#state === 'idle' && isTrigger))
+      this.#start({ reason: { type: 'event', event: 'exit' }, trigger: 'exit' }, true);
+    this.#exitSequence.prepareExit(finishesOnExit);
+  }
 
-    this.#verdict.hasCrashed ||= isCrash;
-    const earlier = this.#run;
-    const isBusy = earlier && (!earlier.outcome || this.#exitSequence.hasBegun);
-    const run = this.#start(cause, true);
-    const isImpatient = trigger === 'SIGINT' && clock.now() - run.startedAt >= FORCE_AFTER;
-    if (isBusy && isImpatient && this.#manner.isNative) this.#exitSequence.force(run);
+  /** Applies a change of the policy's `timeout` to the run in progress. */
+  retime(): void {
+    if (!this.#run || this.#run.outcome) return;
+    this.#exitSequence.setDeadline(this.#run.startedAt + this.#settings.policy.timeout);
+    this.#run.retime();
   }
 
   dispose(): Promise<void> {
     // Once the process is ending, the listeners are what keeps a second signal harmless.
-    if (this.#exitSequence.hasBegun) return Promise.resolve();
+    if (this.#state === 'ending') return Promise.resolve();
     return (this.#disposal ??= this.#dispose());
   }
 
   async #dispose(): Promise<void> {
     if (this.#run) await this.run();
-    if (this.#exitSequence.hasBegun) return;
+    if (this.#state === 'ending') return;
+    this.#state = 'disposed';
     this.listeners.clear();
     this.#unguardOutput?.();
     getSharedState().peers.delete(this);
-    this.#exitSequence.watchExit(false);
+    this.#exitListener.detach();
+    for (const { step } of this.plan.list()) if (step.afterDeath) this.#executors.forget(step);
     await Promise.all([
       new ExitWaits(Infinity).stop(this.#executors),
       this.#exitSequence.watchdog?.stop(),
     ]);
     // A thread that will not stop would hang the exit, which only that listener can prevent.
-    this.#exitSequence.watchExit(this.#executors.hasBusyThread);
+    if (this.#executors.hasBusyThread) this.#exitListener.attach();
+  }
+
+  #deliver(cause: Cause): void {
+    const { reason, trigger = '' } = cause;
+    const { ownsCrashes, forcesOnSigint, hearsLaterTriggers } = this.#behaviour;
+    const isCrash = reason.type === 'crash' && ownsCrashes;
+    if (isCrash) printCrash(reason.error);
+    const isLater = hearsLaterTriggers && this.cause && this.cause.trigger !== trigger;
+    const aside = this.listeners
+      .listHandlers(trigger)
+      .filter(({ step }) => !step.terminate || isLater);
+    if (aside.length > 0) return void this.#runNonTerminating(aside, cause);
+
+    this.#reporter.hasCrashed ||= isCrash;
+    // The crash may be that of an `exit` listener ahead of ours, and then nothing else will run.
+    if (isCrash) process.exitCode ||= 1;
+    if (isCrash && hasExitBegun()) this.#exitSequence.afterExitFailed();
+    const isBusy = this.#state === 'running' || this.#state === 'ending';
+    const run = this.#start(cause, true);
+    const isImpatient = trigger === 'SIGINT' && clock.now() - run.startedAt >= FORCE_AFTER_MS;
+    if (isBusy && isImpatient && forcesOnSigint) this.#exitSequence.force();
+  }
+
+  #onExit(): void {
+    for (const peer of getSharedState().peers) peer.prepareExit?.();
+    if (!this.#run) {
+      const rows = this.plan.list().map(({ step }) => createRow(step));
+      this.#reporter.saveUnrun({
+        reason: { type: 'event', event: 'exit' },
+        duration: 0,
+        rows,
+        cutBy: 'exit',
+      });
+    }
+    this.#exitSequence.insideExit(this.#run !== undefined);
   }
 
   /** Starts the run unless it has started, and with `isFinal` commits the process to ending. */
   #start(cause: Cause, isFinal: boolean): Run {
-    const { timeout, order } = this.#settings.policy;
-    const isNew = !this.#run;
-    const run = this.#run ?? this.#createRun(cause);
-    // One wait for both, so that the watchdog has the values before a handler can block.
-    const mayBlock = afterTrigger(cause, timeout);
-    if (isFinal && !this.#exitSequence.hasBegun) {
-      const from = run.outcome ? clock.now() : run.startedAt;
-      this.#exitSequence.begin(run, from + timeout);
-      void mayBlock.then(() => this.#exitSequence.watchdog?.keepValues());
-    }
-    if (!isNew) return run;
-    this.#controller?.abort();
-    this.events.emit('start', cause.reason);
-    const launch = (): void => {
-      void run.start();
-      if (!run.outcome) this.#executors.warm();
-    };
-    // Another instance has to hear of the trigger before a handler of this one can block.
-    if (order === 'staggered') void mayBlock.then(launch);
-    else launch();
-    return run;
+    return runAsOurs(() => {
+      const { timeout, order } = this.#settings.policy;
+      const isNew = !this.#run;
+      const run = this.#run ?? this.#createRun(cause);
+      // One wait for both, so that the watchdog has the values before a handler can block.
+      const mayBlock = afterTrigger(cause, timeout);
+      if (isFinal && this.#state !== 'ending') {
+        this.#state = 'ending';
+        this.#exitSequence.begin(run, (run.outcome ? clock.now() : run.startedAt) + timeout);
+        void mayBlock.then(() => this.#exitSequence.watchdog?.keepValues());
+      }
+      if (!isNew) return run;
+      this.#controller?.abort();
+      this.events.emit('start', cause.reason);
+      const launch = (): void => {
+        void run.start();
+        if (!run.outcome) this.#executors.warm();
+      };
+      // Another instance has to hear of the trigger before a handler of this one can block.
+      if (order === 'staggered') void mayBlock.then(launch);
+      else launch();
+      return run;
+    });
   }
 
   #createRun(cause: Cause): Run {
     const { reason, trigger } = cause;
-    const { watchdog } = this.#exitSequence;
-    const { policy } = this.#settings;
+    const executor = this.#executors;
     const handlers = this.plan.list();
     const startedAt = clock.now();
+    this.#state = 'running';
+    this.cause = cause;
     this.#unguardOutput = guardOutput();
-    this.#exitSequence.watchExit(true);
-    watchdog?.follow(handlers);
-    watchdog?.record({ type: 'start', reason: describeReason(reason), trigger, startedAt });
+    this.#exitListener.attach();
+    if (executor.hasModules) executor.env = copyEnv();
+    const handlerEnd: Observer['handlerEnd'] = (step, { attempts, error }) => {
+      // One that there was no time for is still run by its child, once this process is gone.
+      if (!step.afterDeath || attempts > 0 || !error) executor.forget(step);
+    };
     const observer = combineObservers([
-      watchdog?.observe() ?? {},
-      { handlerEnd: (step) => this.#executors.forget(step) },
+      this.#exitSequence.watchdog?.follow(handlers, cause, startedAt) ?? {},
+      { handlerEnd },
       this.events.observe(),
     ]);
-    const world = { clock, executor: this.#executors, observer, reason, trigger, startedAt };
-    this.cause = cause;
-    return (this.#run = new Run(handlers, { ...world, policy: { ...policy } }));
+    const { policy } = this.#settings;
+    this.#run = new Run(handlers, {
+      clock,
+      executor,
+      observer,
+      reason,
+      trigger,
+      startedAt,
+      policy,
+    });
+    void this.#run.finished.then(() => {
+      if (this.#state === 'running') this.#state = 'finished';
+    });
+    return this.#run;
   }
 
   async #runNonTerminating(handlers: Handler[], cause: Cause): Promise<void> {
     const { policy, reporter } = this.#settings;
-    this.#exitSequence.watchExit(true);
+    this.#exitListener.attach();
     const world = {
       executor: this.#executors,
       observer: this.events.observe(),
@@ -237,16 +302,11 @@ export class Instance implements Peer {
     const failures = await runNonTerminating(handlers, cause, world);
     if (failures.length === 0) return;
     if (reporter !== false) write(2, formatFailures(failures));
-    this.#manner.onNonTerminatingFailure?.();
-  }
-
-  #describeUnrun(): Outcome {
-    const rows = this.plan.list().map(({ step }) => createRow(step));
-    return { reason: { type: 'event', event: 'exit' }, duration: 0, rows, cutBy: 'exit' };
+    this.#behaviour.onNonTerminatingFailure?.(failures);
   }
 
   #checkNotDisposed(): void {
-    if (!this.#disposal || this.#exitSequence.hasBegun) return;
+    if (!this.#disposal || this.#state === 'ending') return;
     throw createError(
       'ERR_LASTRITES_DISPOSED',
       'This instance has been disposed. Call createShutdown() for a new one.',

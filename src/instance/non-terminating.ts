@@ -1,3 +1,5 @@
+import type { Executors } from '../executors/executors.js';
+import type { IterableParts } from '../plan/parts.js';
 import type { HandlerReport } from '../plan/report-types.js';
 import type { Cause, Handler } from '../plan/types.js';
 import { Run, type RunOptions } from '../run/coordinator.js';
@@ -10,13 +12,16 @@ import { clock } from '../runtime/clock.js';
 export async function runNonTerminating(
   handlers: readonly Handler[],
   cause: Cause,
-  world: Pick<RunOptions, 'executor' | 'observer' | 'policy'>,
+  world: Pick<RunOptions, 'observer' | 'policy'> & { executor: Executors },
 ): Promise<HandlerReport[]> {
-  const copies = handlers.map(({ step, fn, read }) => ({
+  const copies = handlers.map(({ step, fn, read, parts }) => ({
     fn,
-    step: { ...step, on: undefined },
+    parts: (parts as IterableParts | undefined)?.restart(),
+    step: { ...step, on: undefined, terminate: false },
     read: () => read(cause),
   }));
   const run = new Run(copies, { ...world, clock, reason: cause.reason, startedAt: clock.now() });
-  return (await run.start()).rows.filter(({ error }) => error);
+  const { rows } = await run.start();
+  for (const { step } of copies) world.executor.forget(step);
+  return rows.filter(({ error }) => error);
 }

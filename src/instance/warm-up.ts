@@ -1,11 +1,12 @@
 // V8 compiles a function at its first call, and nearly all of a shutdown is first calls: that is
 // over half of the main thread's time in a short one. So a warm instance has an empty run made
 // ahead of time. It touches nothing, and is over within one turn of the event loop.
-import { isDebuggable } from '../exit/end-process.js';
 import { createHandler } from '../plan/handler.js';
 import { resolveOptions } from '../plan/options.js';
 import { timers } from '../runtime/builtins.js';
+import { isDebuggable } from '../runtime/inspector.js';
 import { hasPoolWork } from '../runtime/thread-pool.js';
+import { NATIVE } from './behaviour.js';
 import { Instance } from './instance.js';
 
 let isScheduled = false;
@@ -18,7 +19,7 @@ export function scheduleWarmUp(): void {
 
 async function warmUp(): Promise<void> {
   const settings = resolveOptions({ triggers: [], warm: false, reporter: false });
-  const standIn = new Instance(settings, { goesFirst: true, isNative: true });
+  const standIn = new Instance(settings, NATIVE);
   standIn.add(
     createHandler(async () => [hasPoolWork(), isDebuggable()], {}, 'context'),
     false,

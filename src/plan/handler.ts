@@ -1,6 +1,5 @@
 import type { Transferable } from 'node:worker_threads';
-import { util } from '../runtime/builtins.js';
-import { createError, createTypeError, showValue } from '../runtime/errors.js';
+import { createTypeError, showValue } from '../runtime/errors.js';
 import {
   aBoolean,
   aDelay,
@@ -9,13 +8,14 @@ import {
   aString,
   aTimeout,
   checkOptions,
-  checkValue,
   oneOf,
   type Rule,
 } from './check.js';
 import { nameModule, resolveModule } from './module-path.js';
+import { IterableParts } from './parts.js';
+import { checkCloneable, createPayload, readPayload } from './payload.js';
 import { aTriggerList, checkTriggers } from './triggers.js';
-import type { Handler, Payload, Signature } from './types.js';
+import type { Handler, Signature } from './types.js';
 
 export interface HandlerOptions<Data = unknown> {
   /** Default: the function's or file's name, made unique. */
@@ -34,7 +34,13 @@ export interface HandlerOptions<Data = unknown> {
   terminate?: boolean | undefined;
   /** A value, or a function called on the main thread. Either is read as the handler starts. */
   data?: Data | (() => Data | Promise<Data>) | undefined;
-  /** The parts of `data` to move to the thread instead of copying them. */
+  /** In place of `data`: the module is called once for each item, on up to one thread per core. */
+  parts?: (() => Iterable<Data> | AsyncIterable<Data>) | undefined;
+  /** This many ms of the deadline are kept for the handler, whatever earlier phases do. Default 0. */
+  reserve?: number | undefined;
+  /** With `isolate: 'process'`: its child runs it if the application dies first. Default `false`. */
+  afterDeath?: boolean | undefined;
+  /** The pieces of `data`, or of each part, to move to the thread instead of copying them. */
   transfer?: ((data: Data) => readonly (Transferable | ArrayBufferLike)[]) | undefined;
   /** Which export of the module to call. Default `'default'`. */
   export?: string | undefined;
@@ -55,6 +61,9 @@ const RULES: Record<keyof HandlerOptions, Rule> = {
   terminate: aBoolean,
   data: { accepts: () => true, expected: 'anything' },
   transfer: { ...aFunction, expected: 'a function such as (data) => [data.buffer]' },
+  parts: { ...aFunction, expected: 'a function that returns an iterable, such as () => slices' },
+  reserve: aDelay,
+  afterDeath: aBoolean,
   export: aString,
   isolate: oneOf('thread', 'process'),
 };
@@ -62,12 +71,14 @@ const RULES: Record<keyof HandlerOptions, Rule> = {
 let lastId = 0;
 
 /** Checks what a user gave to `register()`, and builds the handler. */
-export function parseHandler(target: unknown, options: HandlerOptions): Handler {
+export function parseHandler(given: unknown, options: HandlerOptions): Handler {
+  const target = wrapDisposable(given);
   checkOptions(options, RULES, 'register()');
   checkTriggers([options.on ?? []].flat(), 'on');
   checkCombinations(typeof target === 'function', options);
   const handler = createHandler(target, options, 'context');
-  if (handler.step.module && handler.step.source === 'value') checkCloneable(options);
+  if (handler.step.module && handler.step.source === 'value')
+    checkCloneable(options.data, options.isolate === 'process');
   return handler;
 }
 
@@ -77,7 +88,7 @@ export function createHandler(
   options: HandlerOptions,
   signature: Signature,
 ): Handler {
-  const { data, transfer, on } = options;
+  const { data, parts, transfer, on } = options;
   const fn = typeof target === 'function' ? (target as Handler['fn']) : undefined;
   const module = fn
     ? undefined
@@ -86,6 +97,7 @@ export function createHandler(
   return {
     fn,
     read: () => readPayload(data, transfer),
+    parts: parts && new IterableParts(parts, (item) => createPayload(item, transfer)),
     step: {
       id: ++lastId,
       name: options.name ?? (module ? nameModule(module.url) : fn?.name || 'anonymous'),
@@ -96,28 +108,24 @@ export function createHandler(
       retryDelay: options.retryDelay ?? 100,
       on: on === undefined ? undefined : [...new Set([on].flat())],
       terminate: options.terminate ?? true,
-      source: isLive ? 'live' : data === undefined ? 'none' : 'value',
+      reserve: options.reserve,
+      afterDeath: options.afterDeath,
+      source: parts ? 'parts' : isLive ? 'live' : data === undefined ? 'none' : 'value',
       signature,
       module,
     },
   };
 }
 
-function readPayload(
-  source: unknown,
-  transfer: HandlerOptions['transfer'],
-): Payload | Promise<Payload> {
-  const pack = (data: unknown): Payload => {
-    const list = transfer ? transfer(data) : [];
-    checkValue('transfer(data)', list, {
-      accepts: Array.isArray,
-      expected: 'an array, such as [data.buffer]',
-    });
-    return { data, transfer: list as Transferable[] };
-  };
-  if (typeof source !== 'function') return pack(source);
-  const data: unknown = source();
-  return util.types.isPromise(data) ? data.then(pack) : pack(data);
+function wrapDisposable(target: unknown): unknown {
+  if (typeof target !== 'object' || target === null) return target;
+  const dispose: unknown =
+    Reflect.get(target, Symbol.asyncDispose) ?? Reflect.get(target, Symbol.dispose);
+  if (typeof dispose !== 'function') return target;
+  const kind = (target.constructor as Function | undefined)?.name;
+  return Object.defineProperty((): unknown => dispose.call(target), 'name', {
+    value: kind && kind !== 'Object' ? kind : 'disposable',
+  });
 }
 
 function checkCombinations(isFunction: boolean, options: HandlerOptions): void {
@@ -127,7 +135,7 @@ function checkCombinations(isFunction: boolean, options: HandlerOptions): void {
       `\`${name}\` is ${showValue(options[name])}, but ${problem}.`,
     );
   };
-  for (const name of ['transfer', 'export', 'isolate'] as const) {
+  for (const name of ['transfer', 'parts', 'export', 'isolate'] as const) {
     if (isFunction && options[name] !== undefined) {
       refuse(name, 'a function runs on the main thread. Register a module by its path, or drop it');
     }
@@ -135,26 +143,29 @@ function checkCombinations(isFunction: boolean, options: HandlerOptions): void {
   if (options.transfer && options.retries) {
     refuse('retries', '`transfer` leaves no data for a second attempt. Drop one of the two');
   }
-  if (options.transfer && options.data === undefined) {
+  if (options.transfer && options.data === undefined && !options.parts) {
     refuse('transfer', 'there is no `data` to move. Add `data`');
   }
   if (options.terminate === false && options.on === undefined) {
     refuse('terminate', 'nothing says when to run the handler. Add `on`, such as ["SIGHUP"]');
   }
-}
-
-function checkCloneable({ data, isolate }: HandlerOptions): void {
-  // Plain bytes always clone, and can be large enough for a trial copy to hurt.
-  if (ArrayBuffer.isView(data) || util.types.isArrayBuffer(data)) return;
-  try {
-    if (isolate === 'process') process.getBuiltinModule('node:v8').serialize(data);
-    else structuredClone(data);
-  } catch (cause) {
-    throw createError(
-      'ERR_LASTRITES_BAD_DATA',
-      `\`data\` is ${showValue(data)}, which cannot be cloned for a module. ` +
-        'Pass plain data; sockets, pools and callbacks belong in a function handler.',
-      { cause },
+  if (options.terminate === false && [options.on].flat().includes('exit')) {
+    refuse('terminate', 'no process lives on after "exit". Drop one of the two');
+  }
+  if (options.parts && options.data !== undefined) {
+    refuse('data', '`parts` takes its place. Put what the module needs into each part');
+  }
+  if (!options.afterDeath) return;
+  if (options.isolate !== 'process') {
+    refuse(
+      'afterDeath',
+      "only a child outlives the application. Use a module with `isolate: 'process'`",
     );
+  }
+  if (options.parts || options.transfer || typeof options.data === 'function') {
+    refuse('afterDeath', 'a dead application can call no function. Give `data` as a value');
+  }
+  if (options.terminate === false) {
+    refuse('afterDeath', 'a non-terminating handler is no part of the end. Drop one of the two');
   }
 }

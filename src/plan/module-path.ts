@@ -1,5 +1,6 @@
 import { fs, path, url } from '../runtime/builtins.js';
 import { createTypeError, showValue } from '../runtime/errors.js';
+import { findHostFiles } from '../runtime/files.js';
 
 /** The `file:` URL of a handler module, which must exist now: at shutdown it is too late to say. */
 export function resolveModule(target: unknown): string {
@@ -15,6 +16,7 @@ export function resolveModule(target: unknown): string {
         'starts at the calling file. With a bundler, make the module an entry point of its own.',
     );
   }
+  findHostFiles();
   return url.pathToFileURL(found).href + location.search;
 }
 
@@ -41,7 +43,7 @@ function toFileUrl(target: unknown): URL {
   throw createTypeError(
     'ERR_LASTRITES_BAD_HANDLER',
     `The handler is ${showValue(target instanceof URL ? target.href : target)}. ` +
-      'Pass a function, or a module as a path or a file: URL.',
+      'Pass a function, a disposable, or a module as a path or a file: URL.',
   );
 }
 

@@ -3,6 +3,7 @@ import { fs, path } from '../runtime/builtins.js';
 import { createError, showValue } from '../runtime/errors.js';
 import {
   aBoolean,
+  aDelay,
   aFunction,
   anInteger,
   aString,
@@ -39,17 +40,22 @@ export interface ShutdownOptions {
   reporter?: 'text' | 'json' | false | ((report: Report) => unknown) | undefined;
   /** Where to write the report as JSON. Default `$LASTRITES_REPORT`. */
   reportFile?: string | undefined;
+  /** How long, in ms, the exit waits for work that the trigger's other listeners started. Default 2000. */
+  linger?: number | undefined;
+  /** Node flags for handler threads and children. Default: the application's. */
+  execArgv?: readonly string[] | undefined;
 }
 
 export interface Settings extends Pick<
   ShutdownOptions,
-  'exitCode' | 'maxThreads' | 'resourceLimits' | 'reporter' | 'reportFile'
+  'exitCode' | 'maxThreads' | 'resourceLimits' | 'reporter' | 'reportFile' | 'execArgv'
 > {
   policy: Policy;
   triggers: readonly string[];
   reraise: boolean;
   warm: boolean;
   stallTimeout: number;
+  linger: number;
 }
 
 /** Under the 10 s that Docker waits before SIGKILL. */
@@ -85,6 +91,16 @@ const RULES: Record<keyof ShutdownOptions, Rule> = {
     expected: '"text", "json", false or a function',
   },
   reportFile: aString,
+  linger: {
+    accepts: (value) => value === Infinity || aDelay.accepts(value),
+    expected: 'a number of milliseconds, 0 or more',
+  },
+  execArgv: {
+    accepts: (value) =>
+      Array.isArray(value) &&
+      value.every((word, index) => aString.accepts(word) && (index > 0 || word.startsWith('-'))),
+    expected: 'an array of Node flags, such as [] or ["--enable-source-maps"]',
+  },
 };
 
 export function resolveOptions(options: ShutdownOptions, defaultReportFile?: string): Settings {
@@ -102,6 +118,8 @@ export function resolveOptions(options: ShutdownOptions, defaultReportFile?: str
     maxThreads: options.maxThreads,
     resourceLimits: options.resourceLimits && { ...options.resourceLimits },
     stallTimeout: options.stallTimeout ?? Infinity,
+    linger: options.linger ?? 2000,
+    execArgv: options.execArgv && [...options.execArgv],
     reporter: options.reporter,
     reportFile: reportFile ? resolveReportFile(reportFile) : undefined,
   };

@@ -1,4 +1,4 @@
-import { createError, showValue } from '../runtime/errors.js';
+import { createError, createTypeError, showValue } from '../runtime/errors.js';
 import type { Handler, Step } from './types.js';
 
 /** Far above real use: a plan this large is a registration per request that is never undone. */
@@ -8,6 +8,14 @@ const MAX_HANDLERS = 100_000;
 export class Plan {
   readonly #byName = new Map<string, Handler>();
   readonly #lastSuffix = new Map<string, number>();
+
+  /** The handlers of the shutdown that have a `reserve`. */
+  readonly #reserving = new Set<Step>();
+  readonly #timeout: number;
+
+  constructor(timeout = Infinity) {
+    this.#timeout = timeout;
+  }
 
   /** A name that the user chose must be free; any other is made so. */
   add(handler: Handler, isNameChosen: boolean): void {
@@ -25,6 +33,7 @@ export class Plan {
         `\`name\` is ${showValue(step.name)}, which is taken. Choose another, or unregister the first.`,
       );
     }
+    if (step.reserve && step.terminate) this.#reserve(step);
     const base = step.name;
     while (this.#byName.has(step.name)) {
       const suffix = (this.#lastSuffix.get(base) ?? 1) + 1;
@@ -37,6 +46,7 @@ export class Plan {
   /** Whether it was registered. */
   remove(handler: Handler): boolean {
     const { name } = handler.step;
+    this.#reserving.delete(handler.step);
     return this.#byName.get(name) === handler && this.#byName.delete(name);
   }
 
@@ -44,6 +54,26 @@ export class Plan {
   list(): Handler[] {
     return [...this.#byName.values()].toSorted((a, b) => a.step.phase - b.step.phase);
   }
+
+  #reserve(step: Step): void {
+    const total = listReserves([...this.#reserving, step]).reduce((sum, ms) => sum + ms, 0);
+    if (total >= this.#timeout) {
+      throw createTypeError(
+        'ERR_LASTRITES_BAD_OPTION',
+        `\`reserve\` is ${step.reserve}, which brings the phases' reserves to ${total} ms and leaves ` +
+          `nothing of the ${this.#timeout} ms for the rest. Reserve less, or raise \`timeout\`.`,
+      );
+    }
+    this.#reserving.add(step);
+  }
+}
+
+/** For each phase among these steps, the largest `reserve` of its handlers. */
+export function listReserves(steps: Iterable<Step>): number[] {
+  const largest = new Map<number, number>();
+  for (const { phase, reserve = 0 } of steps)
+    largest.set(phase, Math.max(largest.get(phase) ?? 0, reserve));
+  return [...largest.values()];
 }
 
 /** Whether a handler takes part in the shutdown that `trigger` starts. */

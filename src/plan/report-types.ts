@@ -17,6 +17,8 @@ export interface HandlerReport {
   error?: ErrorInfo;
   /** The stack of a module that timed out, where that could be read. */
   stuckAt?: string;
+  /** For a handler with `parts`. Items that a generator was never asked for are not counted. */
+  parts?: { ok: number; failed: number; unfinished: number };
 }
 
 export interface Report {
@@ -27,5 +29,7 @@ export interface Report {
   reason: Reason<ErrorInfo>;
   /** The stack of a main thread that was stuck, where that could be read. */
   stuckAt?: string;
+  /** The wait, after the last handler, for work that the trigger's other listeners started. */
+  linger?: { duration: number; status: 'ok' | 'timeout' };
   handlers: HandlerReport[];
 }

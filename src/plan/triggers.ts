@@ -1,4 +1,3 @@
-import { os } from '../runtime/builtins.js';
 import { createError, createTypeError, showValue } from '../runtime/errors.js';
 import { findNearest, type Rule } from './check.js';
 
@@ -9,13 +8,19 @@ export const DEFAULT_TRIGGERS: readonly string[] = Object.freeze([
   'SIGHUP', // the terminal has closed
   'SIGQUIT', // Ctrl+\
   'SIGUSR2', // nodemon's restart
+  ...(process.platform === 'win32' ? ['SIGBREAK'] : []), // Ctrl+Break
   'beforeExit', // the program has run out of work
   'uncaughtException',
   'unhandledRejection',
 ]);
 
-// SIGBREAK exists on Windows alone, but a list that names it should be portable.
-const SIGNALS = [...new Set([...Object.keys(os.constants.signals), 'SIGBREAK'])];
+// Those of every platform, so that a list which names one is portable.
+const SIGNALS = (
+  'ABRT ALRM BREAK BUS CHLD CONT EMT FPE HUP ILL INFO INT IO IOT KILL LOST PIPE POLL PROF PWR QUIT ' +
+  'SEGV STKFLT STOP SYS TERM TRAP TSTP TTIN TTOU UNUSED URG USR1 USR2 VTALRM WINCH XCPU XFSZ'
+)
+  .split(' ')
+  .map((name) => `SIG${name}`);
 const EVENTS = DEFAULT_TRIGGERS.filter((name) => !isSignal(name));
 
 export const aTriggerList: Rule = {
@@ -37,7 +42,7 @@ export function checkTriggers(names: readonly unknown[], option: string): void {
 
 /** For an option that takes no process events. */
 export function checkSignal(name: string, option: string): void {
-  if (isSignal(name)) return;
+  if (name.startsWith('SIG')) return;
   const mistake = findMistake(name) ?? 'is not a signal. Use one such as "SIGTERM".';
   throw badSignal(name, option, mistake, createError);
 }
@@ -54,8 +59,7 @@ export function checkCatchable(name: unknown, option: string): asserts name is s
 
 // Any process event can be a trigger, so only what is plainly meant as something else is refused.
 function findMistake(name: string): string | undefined {
-  if (isSignal(name) || EVENTS.includes(name)) return undefined;
-  if (name === 'exit') return 'comes too late for asynchronous work. Use "beforeExit".';
+  if (isSignal(name) || EVENTS.includes(name) || name === 'exit') return undefined;
   const signal = [name.toUpperCase(), `SIG${name}`].find(isSignal);
   if (signal || name.startsWith('SIG')) {
     const guess = signal ?? findNearest(name, SIGNALS);

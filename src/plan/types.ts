@@ -19,6 +19,8 @@ export interface HandlerContext<Data = unknown> {
   timeLeft: () => number;
   /** 1 for the first. */
   attempt: number;
+  /** With `parts`: the index of the item in `data`. */
+  part?: number;
 }
 
 export type HandlerFunction<Data = unknown> = (context: HandlerContext<Data>) => unknown;
@@ -36,6 +38,8 @@ export interface HandlerInfo {
   retryDelay: number;
   on?: readonly string[];
   terminate: boolean;
+  reserve?: number;
+  afterDeath?: boolean;
 }
 
 export interface ModuleRef {
@@ -51,13 +55,28 @@ export interface Step extends HandlerInfo {
   id: number;
   signature: Signature;
   module?: ModuleRef;
-  /** `live` data comes from a function, so only the main thread can produce it. */
-  source: 'none' | 'value' | 'live';
+  /** `live` data and `parts` come from a function, so only the main thread can produce them. */
+  source: 'none' | 'value' | 'live' | 'parts';
 }
 
 export interface Payload {
   data: unknown;
   transfer: readonly Transferable[];
+}
+
+export interface Part {
+  index: number;
+  read: Handler['read'];
+}
+
+/** The items of a handler's `parts`, for one run. */
+export interface PartSource {
+  /** `undefined` after the last. It throws or rejects if the user's iterable does. */
+  next(): Part | undefined | Promise<Part | undefined>;
+  /** The part has had its last attempt. */
+  release(index: number): void;
+  /** No more are wanted. Returns how many are known to be left. */
+  close(): number;
 }
 
 export interface Handler {
@@ -68,6 +87,7 @@ export interface Handler {
    * delivery that it runs for.
    */
   read: (delivery?: Cause) => Payload | Promise<Payload>;
+  parts?: PartSource;
 }
 
 /** A reason, with the process event that delivered it. */

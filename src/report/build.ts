@@ -5,7 +5,7 @@ import { EXIT_SIGINT, EXIT_TIMEOUT } from '../runtime/shared-state.js';
 
 /** `ownCode` is what the application wants to exit with; 0 if it has no wish. */
 export function buildReport(outcome: Outcome, ownCode: number): Report {
-  const { rows, cutBy, stuckAt } = outcome;
+  const { rows, cutBy, stuckAt, linger } = outcome;
   const timedOut = cutBy === 'watchdog' || rows.some(ranOutOfTime);
   const failed = cutBy === 'exit' || rows.some(({ error }) => error);
   const verdict = timedOut ? 'timeout' : failed ? 'failed' : 'ok';
@@ -18,6 +18,7 @@ export function buildReport(outcome: Outcome, ownCode: number): Report {
     duration: roundTime(outcome.duration),
     reason: describeReason(outcome.reason),
     ...(stuckAt && { stuckAt }),
+    ...(linger && { linger }),
     handlers: rows,
   };
 }

@@ -17,11 +17,13 @@ export class Reporter {
   requestedCode = 0;
   readonly #settings: Settings;
   readonly #onEnd: (report: Report) => void;
-  #last: { report: Report; basis: string } | undefined;
+  #last: Report | undefined;
+  /** What `#last` was made from, where `settle` made it. */
+  #basis: string | undefined;
   #isAnnounced = false;
 
-  constructor(settings: Settings, onEnd: (report: Report) => void) {
-    const { reporter = 'trouble', reportFile } = settings;
+  constructor(settings: Settings, print: ReportTargets['print'], onEnd: (report: Report) => void) {
+    const { reporter = print, reportFile } = settings;
     this.targets = { print: typeof reporter === 'string' ? reporter : 'nothing', file: reportFile };
     this.#settings = settings;
     this.#onEnd = onEnd;
@@ -37,14 +39,15 @@ export class Reporter {
    * exit is forced, the next call corrects the report and its file.
    */
   settle(outcome: Outcome): Report {
-    const basis = `${this.ownCode} ${outcome.cutBy}`;
-    if (this.#last?.basis === basis) return this.#last.report;
+    const basis = `${this.ownCode} ${outcome.cutBy} ${outcome.linger?.status}`;
+    if (this.#last && this.#basis === basis) return this.#last;
     const report = this.judge(outcome);
     const targets: ReportTargets = this.#last
       ? { ...this.targets, print: 'nothing' }
       : this.targets;
-    this.#last = { report, basis };
-    publish(report, targets, (text) => write(2, text));
+    this.#last = report;
+    this.#basis = basis;
+    publish(report, targets, write);
     this.announce(report);
     return report;
   }
@@ -52,7 +55,14 @@ export class Reporter {
   /** Saves a report for a process that is exiting although no run has started. */
   saveUnrun(outcome: Outcome): void {
     const report = { ...buildReport(outcome, 0), exitCode: this.ownCode };
-    publish(report, { ...this.targets, print: 'nothing' }, (text) => write(2, text));
+    publish(report, { ...this.targets, print: 'nothing' }, write);
+  }
+
+  /** Corrects the file, where an `exit` listener has had the last word on the code. */
+  amend(exitCode: number): void {
+    if (!this.#last || this.#last.exitCode === exitCode) return;
+    this.#last = { ...this.#last, exitCode };
+    publish(this.#last, { ...this.targets, print: 'nothing' }, write);
   }
 
   judge(outcome: Outcome): Report {
@@ -71,6 +81,7 @@ export class Reporter {
   announce(report: Report): boolean {
     if (this.#isAnnounced) return false;
     this.#isAnnounced = true;
+    this.#last = report;
     const { reporter } = this.#settings;
     if (typeof reporter === 'function')
       this.reporting = callSafely('`reporter`', () => reporter(report));

@@ -7,11 +7,15 @@ import { escapeText } from '../runtime/output.js';
 const MAX_ROWS = 40;
 
 export function formatReport(report: Report): string {
-  const { handlers, stuckAt } = report;
+  const { handlers, stuckAt, linger } = report;
   const rows = handlers.length > MAX_ROWS ? handlers.filter(({ error }) => error) : handlers;
   const lines = [`lastrites: ${formatVerdict(report)}`, ...formatRows(rows)];
   if (rows.length < handlers.length) {
     lines.push(`  and ${handlers.length - rows.length} more without an error`);
+  }
+  if (linger) {
+    const end = linger.status === 'ok' ? '' : ', which had not finished';
+    lines.push(`  waited ${Math.round(linger.duration)} ms for other listeners${end}`);
   }
   if (stuckAt) {
     const frames = stuckAt.split('\n').slice(0, 5).map(shortenFrame);
@@ -60,10 +64,31 @@ function formatRows(rows: readonly HandlerReport[]): string[] {
   );
 }
 
-function formatDetail({ attempts, error, stuckAt }: HandlerReport): string {
+function formatDetail({ attempts, error, stuckAt, parts }: HandlerReport): string {
   const frame = stuckAt?.split('\n')[0];
-  const detail = frame ? `stuck ${shortenFrame(frame)}` : error ? formatError(error) : '';
-  return attempts > 1 ? `(${attempts} attempts) ${detail}` : detail;
+  // The place says more than "did not finish", but not more than what follows that.
+  const detail = frame
+    ? `stuck ${shortenFrame(frame)}${escapeText(/; .*/s.exec(error?.message ?? '')?.[0] ?? '')}`
+    : error && formatError(error);
+  const notes = [
+    parts && attempts > 0 && formatParts(parts),
+    attempts > 1 && `${attempts} attempts`,
+  ].filter(Boolean);
+  return [notes.length > 0 && `(${notes.join(', ')})`, detail].filter(Boolean).join(' ');
+}
+
+/** Such as `50 parts`, or `7 of 10 parts, 1 failed, 2 unfinished`. */
+export function formatParts({
+  ok,
+  failed,
+  unfinished,
+}: NonNullable<HandlerReport['parts']>): string {
+  const total = ok + failed + unfinished;
+  return [
+    `${ok < total ? `${ok} of ` : ''}${total} part${total === 1 ? '' : 's'}`,
+    ...(failed > 0 ? [`${failed} failed`] : []),
+    ...(unfinished > 0 ? [`${unfinished} unfinished`] : []),
+  ].join(', ');
 }
 
 function formatError({ name, code, message, cause, stack }: ErrorInfo): string {

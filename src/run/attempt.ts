@@ -1,12 +1,14 @@
 import type { Handler, Reason } from '../plan/types.js';
-import { describeTimeout } from '../runtime/error-info.js';
+import type { Clock } from '../runtime/clock.js';
+import { describeTimeout, type ErrorInfo } from '../runtime/error-info.js';
 import type { PhaseTime } from './budget.js';
-import type { Call, Clock, Executor, Result } from './ports.js';
+import type { Call, Execution, Executor, Result } from './ports.js';
 
 export interface AttemptOptions {
   handler: Handler;
   reason: Reason;
   number: number;
+  part?: number;
   time: PhaseTime;
   onBegin: (call: Call) => void;
   /** Called once. There is no result if the phase ended while the handler was still queued. */
@@ -19,9 +21,11 @@ export function startAttempt(
   clock: Clock,
   options: AttemptOptions,
 ): () => void {
-  const { handler, reason, time } = options;
-  let deadline = time.endsAt;
+  const { handler, reason, time, part } = options;
   let beganAt: number | undefined;
+  const getDeadline = (): number =>
+    Math.min((beganAt ?? Infinity) + handler.step.timeout, time.endsAt);
+  let execution: Execution | undefined;
   let isOver = false;
   let cancelTimer: (() => void) | undefined;
 
@@ -37,36 +41,53 @@ export function startAttempt(
   };
   const timeOut = (stuckAt?: string): Result | undefined => {
     if (beganAt === undefined) return undefined;
-    const error = describeTimeout(`did not finish within ${Math.round(deadline - beganAt)} ms`);
+    const error = describeOverrun(beganAt, getDeadline(), time, execution?.explain?.());
     return { status: 'timeout', endedAt: clock.now(), error, stuckAt };
   };
   const kill = (): void => {
-    if (close()) options.onEnd(timeOut(execution.kill()));
+    if (close()) options.onEnd(timeOut(execution?.kill()));
   };
   const expire = (): void => {
-    if (execution.abort()) setTimer(time.killAt(clock.now()), kill);
+    // The phase may have been given more time meanwhile.
+    if (clock.now() < getDeadline()) setTimer(getDeadline(), expire);
+    else if (execution?.abort()) setTimer(time.killAt(clock.now()), kill);
     else kill();
   };
 
-  const execution = executor.start({
+  execution = executor.start({
     handler,
+    part,
+    endsAt: time.endsAt,
     begin() {
       beganAt = clock.now();
-      deadline = Math.min(beganAt + handler.step.timeout, time.endsAt);
+      const deadline = getDeadline();
       // The phase's timer is set only after `start` returns, and only if the handler is still going.
       if (cancelTimer) setTimer(deadline, expire);
-      const call = { reason, attempt: options.number, deadline };
+      const call = { reason, attempt: options.number, deadline, part };
       options.onBegin(call);
       return call;
     },
     end(result) {
       // A handler that blocked past its timeout returns before any timer can say so.
-      if (close()) options.onEnd(result.endedAt < deadline ? result : timeOut(result.stuckAt));
+      if (close()) options.onEnd(result.endedAt < getDeadline() ? result : timeOut(result.stuckAt));
     },
   });
-  if (!isOver) setTimer(deadline, expire);
+  if (!isOver) setTimer(getDeadline(), expire);
 
   return () => {
     if (close()) execution.kill();
   };
+}
+
+/** The error of a handler that was still going at its `deadline`. */
+export function describeOverrun(
+  beganAt: number,
+  deadline: number,
+  time: PhaseTime,
+  detail?: string,
+): ErrorInfo {
+  const had = `did not finish within ${Math.round(deadline - beganAt)} ms`;
+  return describeTimeout(
+    [had, detail, deadline >= time.endsAt && time.shortage?.()].filter(Boolean).join('; '),
+  );
 }

@@ -1,21 +1,27 @@
 // How the deadline is shared out. docs/guarantees.md explains these figures to users.
 import type { Policy } from '../plan/types.js';
-
-/** From abort to termination. The promise is 100 ms, and timers fire late. */
-const GRACE = 90;
-/** What the remaining phases get when a blocked main thread has eaten their reserve. */
-const OVERTIME = 250;
-/** How far past the deadline that can go. */
-const MAX_OVERRUN = 300;
-/** How far past it a handler can wind down, leaving the rest of 500 ms for the way out. */
-const MAX_WIND_DOWN = 320;
-/** A timer that is later than this was blocked. */
-const JITTER = 20;
+import {
+  ABORT_GRACE_MS,
+  OVERTIME_LIMIT_MS,
+  OVERTIME_MS,
+  TAKEOVER_MS,
+  THREAD_START_MS,
+  TIMER_JITTER_MS,
+  WIND_DOWN_LIMIT_MS,
+} from '../timing.js';
 
 export interface PhaseTime {
   endsAt: number;
   /** When a handler that was aborted at `now` is terminated. */
   killAt(now: number): number;
+  /** What to tell a handler that `endsAt` cuts short, if earlier phases are to blame. */
+  shortage?: () => string;
+}
+
+export interface LaterPhases {
+  count: number;
+  /** Of those that have one. */
+  reserves: readonly number[];
 }
 
 export class Budget {
@@ -30,23 +36,46 @@ export class Budget {
     this.#perPhase = reserve && timeout !== Infinity ? timeout / 10 : 0;
   }
 
-  /** The time of a phase that starts at `now` and has `later` phases after it. */
-  allot(now: number, later: number): PhaseTime {
-    const isShort = this.#limit - now < Math.min(this.#perPhase / 4, OVERTIME);
-    const wasHeldUp = now > this.#lastKill + JITTER || now >= this.#limit;
-    if (this.#perPhase > 0 && isShort && wasHeldUp) {
-      this.#limit = Math.min(now + OVERTIME, this.#deadline + MAX_OVERRUN);
-    }
-    const left = Math.max(0, this.#limit - now);
-    // With more than five later phases the capped reserve stops shrinking, and the phase after a
-    // hung one would get nothing. So each has at least an equal share of what is left.
-    const reserve =
-      this.#perPhase && Math.min(this.#perPhase * Math.min(later, 5), (left * later) / (later + 1));
-    const endsAt = this.#limit - reserve;
-    // Winding down may take a third of the next phase's share and no more.
-    const windDown = reserve > 0 ? reserve / later / 3 : GRACE;
-    const lastKill = Math.min(endsAt + windDown, this.#deadline + MAX_WIND_DOWN);
+  /** The time of a phase that starts at `now`, with its `own` reserve. */
+  allot(now: number, own: number, later: LaterPhases): PhaseTime {
+    if (this.#perPhase > 0) this.#grantOvertime(now, own + sum(later.reserves));
+    const kept = this.#perPhase && this.#keep(Math.max(0, this.#limit - now), own, later);
+    const endsAt = this.#limit - kept;
+    // Winding down may take a third of the next phase's share and no more, and none of a reserve.
+    const windDown =
+      kept > 0 ? Math.max(0, kept - sum(later.reserves)) / later.count / 3 : ABORT_GRACE_MS;
+    const lastKill = Math.min(endsAt + windDown, this.#deadline + WIND_DOWN_LIMIT_MS);
     this.#lastKill = lastKill;
-    return { endsAt, killAt: (time) => Math.min(time + GRACE, lastKill) };
+    return { endsAt, killAt: (time) => Math.min(time + ABORT_GRACE_MS, lastKill) };
   }
+
+  #grantOvertime(now: number, reserved: number): void {
+    const wasHeldUp = now > this.#lastKill + TIMER_JITTER_MS || now >= this.#limit;
+    const isShort = this.#limit - now < Math.min(this.#perPhase, OVERTIME_MS);
+    const needed = Math.max(
+      wasHeldUp && isShort ? OVERTIME_MS : 0,
+      reserved && reserved + THREAD_START_MS,
+    );
+    if (needed === 0) return;
+    this.#limit = Math.max(this.#limit, Math.min(now + needed, this.#deadline + OVERTIME_LIMIT_MS));
+  }
+
+  /** How much of what is `left` is kept for the later phases. */
+  #keep(left: number, own: number, { count, reserves }: LaterPhases): number {
+    if (count === 0) return 0;
+    const share = (this.#perPhase * Math.min(count, 5)) / count;
+    const wanted =
+      share * (count - reserves.length) +
+      sum(reserves.map((ms) => Math.max(share - ms, TAKEOVER_MS)));
+    const reserved = Math.min(left, sum(reserves));
+    const free = left - reserved;
+    // With more than five later phases the shares stop adding up, and the phase after a hung one
+    // would get nothing. So each has at least an equal part of what no handler has reserved.
+    const most = Math.min((free * count) / (count + 1), free - (own && own + THREAD_START_MS));
+    return reserved + Math.max(0, Math.min(wanted, most));
+  }
+}
+
+function sum(values: readonly number[]): number {
+  return values.reduce((total, value) => total + value, 0);
 }

@@ -1,19 +1,28 @@
-import { runsFor } from '../plan/plan.js';
+import { listReserves, runsFor } from '../plan/plan.js';
+import type { HandlerReport } from '../plan/report-types.js';
 import type { Handler, Policy, Reason } from '../plan/types.js';
-import type { ErrorInfo } from '../runtime/error-info.js';
+import { describeInterruption, type ErrorInfo } from '../runtime/error-info.js';
+import { showValue } from '../runtime/errors.js';
 import { Budget, type PhaseTime } from './budget.js';
 import type { Outcome } from './outcome.js';
+import { PartsTask } from './parts-task.js';
 import { Task, type TaskWorld } from './task.js';
 
 export interface RunOptions extends TaskWorld {
   policy: Policy;
   /** The event that started the run, for handlers that have `on`. */
   trigger?: string;
+  /** For a run that was taken over: the rows of the handlers that had their turn before. */
+  earlierRows?: HandlerReport[];
 }
+
+type AnyTask = Task | PartsTask;
 
 interface Phase {
   number: number;
-  tasks: Task[];
+  tasks: AnyTask[];
+  /** The largest of its handlers'. */
+  reserve: number;
 }
 
 /** One pass over a set of handlers, phase by phase. Every entry point and the watchdog use it. */
@@ -21,19 +30,24 @@ export class Run {
   readonly finished: Promise<Outcome>;
   outcome: Outcome | undefined;
   readonly #options: RunOptions;
-  readonly #tasks = new Map<Handler, Task>();
+  readonly #tasks = new Map<Handler, AnyTask>();
   /** The phases that have not begun, in ascending order. */
   readonly #ahead: Phase[] = [];
   #current: Phase | undefined;
+  #budget: Budget;
+  /** That of the current phase. */
+  #time: PhaseTime | undefined;
   #active = 0;
   #isStarted = false;
-  #hasFailure = false;
+  #hasReserve = false;
+  #isStoppedByError = false;
   #cutBy: Outcome['cutBy'];
   #wake: (() => void) | undefined;
   #resolve!: (outcome: Outcome) => void;
 
   constructor(handlers: Iterable<Handler>, options: RunOptions) {
     this.#options = options;
+    this.#budget = new Budget(options.policy, options.startedAt);
     this.finished = new Promise((resolve) => (this.#resolve = resolve));
     for (const handler of handlers) this.add(handler);
   }
@@ -48,8 +62,11 @@ export class Run {
 
   /** Joins the handler to its phase if that is still ahead, otherwise to the running one. */
   add(handler: Handler): void {
-    const task = new Task(handler, this.#options);
-    const { phase } = handler.step;
+    const task = handler.parts
+      ? new PartsTask(handler, handler.parts, this.#options)
+      : new Task(handler, this.#options);
+    const { phase, reserve = 0 } = handler.step;
+    this.#hasReserve ||= reserve > 0;
     this.#tasks.set(handler, task);
     if (!runsFor(handler.step, this.#options.trigger)) {
       if (this.#isStarted) task.cut();
@@ -60,8 +77,10 @@ export class Run {
     } else {
       const index = this.#ahead.findLastIndex(({ number }) => number <= phase);
       const found = this.#ahead[index];
-      if (found?.number === phase) found.tasks.push(task);
-      else this.#ahead.splice(index + 1, 0, { number: phase, tasks: [task] });
+      const joined = found?.number === phase ? found : { number: phase, tasks: [], reserve };
+      if (joined !== found) this.#ahead.splice(index + 1, 0, joined);
+      joined.tasks.push(task);
+      joined.reserve = Math.max(joined.reserve, reserve);
     }
   }
 
@@ -71,8 +90,12 @@ export class Run {
     if (task?.state !== 'waiting') return false;
     task.state = 'done';
     const index = this.#ahead.findIndex(({ number }) => number === task.row.phase);
-    if (this.#ahead[index]?.tasks.every(({ state }) => state === 'done'))
-      this.#ahead.splice(index, 1);
+    const phase = this.#ahead[index];
+    if (phase?.tasks.every(({ state }) => state === 'done')) this.#ahead.splice(index, 1);
+    else if (phase && handler.step.reserve) {
+      const waiting = phase.tasks.filter(({ state }) => state === 'waiting');
+      phase.reserve = listReserves(waiting.map((other) => other.handler.step))[0] ?? 0;
+    }
     return this.#tasks.delete(handler);
   }
 
@@ -83,21 +106,25 @@ export class Run {
     return this.finished;
   }
 
+  /** Shares the time out anew, after the policy's `timeout` has been changed. */
+  retime(): void {
+    this.#budget = new Budget(this.#options.policy, this.startedAt);
+    if (this.#time) Object.assign(this.#time, this.#allot());
+  }
+
   /** Ends the run synchronously, with a row for every handler. */
   interrupt(cutBy: Outcome['cutBy'], message: string): Outcome {
     this.#cutBy ??= cutBy;
-    return this.#finish({ name: 'AbortError', message, code: 'ERR_LASTRITES_INTERRUPTED' });
+    return this.#finish(describeInterruption(message));
   }
 
   async #runPhases(): Promise<void> {
-    const { clock, observer, policy, startedAt, trigger } = this.#options;
-    const budget = new Budget(policy, startedAt);
+    const { policy, trigger } = this.#options;
     for (const task of this.#tasks.values()) if (!runsFor(task.handler.step, trigger)) task.cut();
 
     while (!this.#isStopped() && (this.#current = this.#ahead.shift())) {
       const { tasks } = this.#current;
-      const time = budget.allot(clock.now(), this.#ahead.length);
-      observer.phaseStart?.(time.endsAt);
+      const time = (this.#time = this.#allot());
       // Modules go first: once on their threads, they run even if a function blocks this one.
       if (policy.order !== 'serial') tasks.sort((a, b) => isFunction(a) - isFunction(b));
       let next = 0;
@@ -116,18 +143,44 @@ export class Run {
     this.#finish();
   }
 
-  #launch(task: Task, time: PhaseTime): void {
+  #allot(): PhaseTime {
+    const { clock, observer, policy, startedAt } = this.#options;
+    const { number = 0, reserve = 0 } = this.#current ?? {};
+    const reserves = this.#hasReserve
+      ? this.#ahead.map((phase) => phase.reserve).filter(Boolean)
+      : [];
+    const now = clock.now();
+    const time = this.#budget.allot(now, reserve, { count: this.#ahead.length, reserves });
+    observer.phaseStart?.(time.endsAt);
+    if (!policy.reserve || now - startedAt < policy.timeout / 10) return time;
+    let text: string | undefined;
+    return { ...time, shortage: () => (text ??= this.#describeShortage(number, now - startedAt)) };
+  }
+
+  #describeShortage(phase: number, used: number): string {
+    const { policy, earlierRows = [] } = this.#options;
+    const [longest] = [...earlierRows, ...[...this.#tasks.values()].map(({ row }) => row)]
+      .filter((row) => row.phase < phase)
+      .toSorted((a, b) => b.duration - a.duration);
+    const who = longest
+      ? `, ${Math.round(longest.duration)} of them by ${showValue(longest.name)}`
+      : '';
+    return `${Math.round(used)} of the ${policy.timeout} ms were used before its phase${who}. Keep time for it with \`reserve\``;
+  }
+
+  #launch(task: AnyTask, time: PhaseTime): void {
     if (task.state !== 'waiting') return;
     this.#active++;
     task.start(time, () => {
       this.#active--;
-      this.#hasFailure ||= task.row.status !== 'ok';
+      this.#isStoppedByError ||=
+        task.row.status !== 'ok' && this.#options.policy.onError === 'stop';
       this.#wake?.();
     });
   }
 
   #isStopped(): boolean {
-    return !!this.outcome || (this.#hasFailure && this.#options.policy.onError === 'stop');
+    return !!this.outcome || this.#isStoppedByError;
   }
 
   #finish(error?: ErrorInfo): Outcome {
@@ -146,6 +199,6 @@ export class Run {
   }
 }
 
-function isFunction(task: Task): number {
+function isFunction(task: AnyTask): number {
   return Number(task.handler.step.where === 'main');
 }

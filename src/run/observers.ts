@@ -7,6 +7,7 @@ export function combineObservers(observers: readonly Observer[]): Observer {
     attemptStart: (step, call) => observers.forEach((one) => one.attemptStart?.(step, call)),
     attemptYield: (step) => observers.forEach((one) => one.attemptYield?.(step)),
     attemptEnd: (step, result) => observers.forEach((one) => one.attemptEnd?.(step, result)),
+    partEnd: (step, index, row) => observers.forEach((one) => one.partEnd?.(step, index, row)),
     handlerEnd: (step, row) => observers.forEach((one) => one.handlerEnd?.(step, row)),
   };
 }

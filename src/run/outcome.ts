@@ -1,4 +1,4 @@
-import type { HandlerReport } from '../plan/report-types.js';
+import type { HandlerReport, Report } from '../plan/report-types.js';
 import type { Reason, Step } from '../plan/types.js';
 import { isTimeout, type ErrorInfo } from '../runtime/error-info.js';
 
@@ -10,10 +10,11 @@ export interface Outcome {
   /** What cut the run short: a further SIGINT, a `process.exit()`, or a stuck main thread. */
   cutBy?: 'sigint' | 'exit' | 'watchdog';
   stuckAt?: string;
+  linger?: Report['linger'];
 }
 
 /** The row of a handler that has not run. */
-export function createRow({ name, phase, where }: Step, error?: ErrorInfo): HandlerReport {
+export function createRow({ name, phase, where, source }: Step, error?: ErrorInfo): HandlerReport {
   const row: HandlerReport = {
     name,
     phase,
@@ -24,6 +25,7 @@ export function createRow({ name, phase, where }: Step, error?: ErrorInfo): Hand
     duration: 0,
   };
   if (error) row.error = error;
+  if (source === 'parts') row.parts = { ok: 0, failed: 0, unfinished: 0 };
   return row;
 }
 

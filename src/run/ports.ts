@@ -3,18 +3,12 @@ import type { HandlerReport } from '../plan/report-types.js';
 import type { Handler, Reason, Step } from '../plan/types.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 
-export interface Clock {
-  /** In ms, on a scale that all threads and child processes share. */
-  now(): number;
-  /** Calls back at `time`, never before it and never synchronously. Returns the cancellation. */
-  at(time: number, callback: () => void): () => void;
-}
-
 /** One attempt at a handler, as the handler will see it. */
 export interface Call {
   reason: Reason;
   attempt: number;
   deadline: number;
+  part?: number;
 }
 
 export interface Result {
@@ -24,11 +18,17 @@ export interface Result {
   error?: ErrorInfo;
   /** The very value that a function threw. */
   thrown?: unknown;
+  /** The very value that it returned. */
+  returned?: unknown;
   stuckAt?: string;
 }
 
 export interface Job {
   handler: Handler;
+  /** The index, if this is one of the handler's `parts`. */
+  part?: number;
+  /** When it is given up if it has not begun. */
+  endsAt: number;
   /** Called when the handler is about to start: its timeout counts from here. */
   begin(): Call;
   end(result: Result): void;
@@ -39,10 +39,16 @@ export interface Execution {
   abort(): boolean;
   /** Stops the handler, or takes it off the queue, without waiting. Returns where it was. */
   kill(): string | undefined;
+  /** What the handler, as it was aborted, said that it was waiting for. */
+  explain?(): string | undefined;
 }
 
 export interface Executor {
   start(job: Job): Execution;
+  /** How many parts of one handler it runs at once. */
+  readonly width?: number;
+  /** After a handler's last part, has its module wind up. There is no promise if nothing is to do. */
+  finishParts?(step: Step): Promise<Result | undefined> | undefined;
 }
 
 export interface Observer {
@@ -51,6 +57,7 @@ export interface Observer {
   /** The attempt has been started or queued, and has given the thread back without ending. */
   attemptYield?(step: Step): void;
   attemptEnd?(step: Step, result: Result): void;
+  partEnd?(step: Step, index: number, row: HandlerReport): void;
   /** The handler's one final row, whether it ran or not. */
   handlerEnd?(step: Step, row: HandlerReport): void;
 }

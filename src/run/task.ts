@@ -1,10 +1,11 @@
 import type { HandlerReport } from '../plan/report-types.js';
 import type { Handler, Reason, Step } from '../plan/types.js';
+import type { Clock } from '../runtime/clock.js';
 import { describeTimeout, type ErrorInfo } from '../runtime/error-info.js';
 import { startAttempt } from './attempt.js';
 import type { PhaseTime } from './budget.js';
 import { createRow, roundTime } from './outcome.js';
-import type { Clock, Executor, Observer, Result } from './ports.js';
+import type { Executor, Observer, Result } from './ports.js';
 
 export interface TaskWorld {
   clock: Clock;
@@ -12,6 +13,8 @@ export interface TaskWorld {
   observer: Observer;
   reason: Reason;
   startedAt: number;
+  /** The index, if the task is for one of a handler's `parts`. */
+  part?: number;
   /** Overrides a handler's `retryDelay`, for one result. */
   retryDelay?: (step: Step, result: Result) => number;
 }
@@ -49,12 +52,13 @@ export class Task {
 
   #attempt(time: PhaseTime): void {
     const { clock, executor, observer, reason, startedAt } = this.#world;
-    if (clock.now() >= time.endsAt) return this.#giveUp();
+    if (clock.now() >= time.endsAt) return this.#giveUp(time);
     let isPending = true;
     const cancel = startAttempt(executor, clock, {
       handler: this.handler,
       reason,
       number: this.row.attempts + 1,
+      part: this.#world.part,
       time,
       onBegin: (call) => {
         if (this.row.attempts++ === 0) {
@@ -67,7 +71,7 @@ export class Task {
         isPending = false;
         if (this.state === 'done') return;
         if (result) this.#judge(result, time);
-        else this.#giveUp();
+        else this.#giveUp(time);
       },
     });
     // The handler itself may have ended the attempt, or the whole run, before we got here.
@@ -90,14 +94,11 @@ export class Task {
   }
 
   /** The phase ended before the next attempt could begin. */
-  #giveUp(): void {
+  #giveUp(time: PhaseTime): void {
     const last = this.#last;
     // Endless retries end only with the time, so it is the time that is to blame.
     const isEndless = last && this.handler.step.retries === Infinity;
-    this.#finish(
-      isEndless ? { ...last, status: 'timeout' } : last,
-      describeTimeout('its phase ran out of time before it could start'),
-    );
+    this.#finish(isEndless ? { ...last, status: 'timeout' } : last, describeLateStart(time));
   }
 
   #finish(result: Result | undefined, whySkipped?: ErrorInfo): void {
@@ -113,4 +114,10 @@ export class Task {
     this.#world.observer.handlerEnd?.(this.handler.step, row);
     this.#onDone?.();
   }
+}
+
+export function describeLateStart({ shortage }: PhaseTime): ErrorInfo {
+  return describeTimeout(
+    `its phase ran out of time before it could start${shortage ? `; ${shortage()}` : ''}`,
+  );
 }

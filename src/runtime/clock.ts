@@ -1,11 +1,21 @@
-import type { Clock } from '../run/ports.js';
-import { timers } from './builtins.js';
+import { timers, workerThreads } from './builtins.js';
+
+export interface Clock {
+  /** In ms, on a scale that all threads and child processes share. */
+  now(): number;
+  /** Calls back at `time`, never before it and never synchronously. Returns the cancellation. */
+  at(time: number, callback: () => void): () => void;
+}
 
 /** Node fires a longer timer at once. */
-const MAX_TIMER = 2 ** 31 - 1;
-// Taken now, so that an application's fake timers do not stop the deadline.
-const { setTimeout, clearTimeout } = timers;
-const { hrtime } = process;
+const MAX_TIMER_MS = 2 ** 31 - 1;
+// Taken now, so that fake timers which a test installs later do not stop the deadline.
+const { setTimeout, clearTimeout, setImmediate } = timers;
+// Those that are installed already cannot be asked for the real ones, except for this one.
+const hrtime =
+  (process.hrtime as { clock?: { _hrtime?: NodeJS.HRTime } }).clock?._hrtime ?? process.hrtime;
+const startTimer =
+  'clock' in setTimeout || setTimeout.name !== 'setTimeout' ? startAtomicTimer : startNodeTimer;
 
 /** The system's monotonic clock, which threads and child processes all read alike. */
 export const clock: Clock = {
@@ -15,20 +25,26 @@ export const clock: Clock = {
   },
   at(time, callback) {
     if (time === Infinity) return () => {};
-    const wait = (): NodeJS.Timeout =>
-      setTimeout(check, Math.min(MAX_TIMER, Math.max(1, Math.ceil(time - clock.now()))));
+    const wait = (): (() => void) =>
+      startTimer(check, Math.min(MAX_TIMER_MS, Math.max(1, Math.ceil(time - clock.now()))));
     // Timers count from the loop's cached time, so they can fire early.
     const check = (): void => {
       if (clock.now() >= time) callback();
-      else timer = wait();
+      else cancel = wait();
     };
-    let timer = wait();
-    return () => clearTimeout(timer);
+    let cancel = wait();
+    return () => cancel();
   },
 };
 
 export function sleepUntil(time: number): Promise<void> {
   return new Promise((resolve) => clock.at(time, resolve));
+}
+
+/** Resolves in a later turn of the event loop. */
+export function nextTurn(): Promise<void> {
+  if (startTimer === startAtomicTimer) return sleepUntil(0);
+  return new Promise((resolve) => setImmediate(resolve));
 }
 
 /** The promise's value, or `undefined` if `time` comes first. */
@@ -37,4 +53,33 @@ export function settleBy<T>(time: number, promise: Promise<T>): Promise<T | unde
     const cancel = clock.at(time, () => resolve(undefined));
     promise.then(resolve, reject).finally(cancel);
   });
+}
+
+/** Polls until `isDone`, or `time` at the latest. Resolves with whether it is done. */
+export async function pollUntil(time: number, isDone: () => boolean): Promise<boolean> {
+  while (!isDone()) {
+    if (clock.now() >= time) return false;
+    await sleepUntil(clock.now() + 1);
+  }
+  return true;
+}
+
+function startNodeTimer(callback: () => void, ms: number): () => void {
+  const timer = setTimeout(callback, ms);
+  return () => clearTimeout(timer);
+}
+
+/** No fake reaches `Atomics.waitAsync`. It does not hold the event loop, so a port does. */
+function startAtomicTimer(callback: () => void, ms: number): () => void {
+  const cell = new Int32Array(new SharedArrayBuffer(4));
+  const { port1 } = new workerThreads.MessageChannel();
+  port1.ref();
+  void Promise.resolve(Atomics.waitAsync(cell, 0, 0, ms).value).then(() => {
+    port1.close();
+    if (cell[0] === 0) callback();
+  });
+  return () => {
+    cell[0] = 1;
+    Atomics.notify(cell, 0);
+  };
 }

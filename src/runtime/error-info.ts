@@ -12,6 +12,7 @@ export interface ErrorInfo {
 }
 
 const TIMEOUT_CODE = 'ERR_LASTRITES_TIMEOUT';
+const INTERRUPTED_CODE = 'ERR_LASTRITES_INTERRUPTED';
 const MAX_DEPTH = 8;
 const MAX_MEMBERS = 10;
 
@@ -45,6 +46,14 @@ export function reviveError({ message, cause, errors, ...fields }: ErrorInfo): E
 
 export function describeTimeout(message: string): ErrorInfo {
   return { name: 'TimeoutError', message, code: TIMEOUT_CODE };
+}
+
+export function describeInterruption(message: string): ErrorInfo {
+  return { name: 'AbortError', message, code: INTERRUPTED_CODE };
+}
+
+export function isInterruption(error: ErrorInfo | undefined): boolean {
+  return error?.code === INTERRUPTED_CODE;
 }
 
 export function isTimeout(error: ErrorInfo | undefined): boolean {

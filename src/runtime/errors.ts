@@ -16,3 +16,12 @@ export function showValue(value: unknown): string {
   if (typeof value === 'string') return JSON.stringify(value);
   return util.inspect(value, { depth: 0, breakLength: Infinity, maxArrayLength: 5 }).slice(0, 200);
 }
+
+/** What `action` returns, or `undefined` if it throws: for what the system is free to refuse. */
+export function tryCall<Value>(action: () => Value): Value | undefined {
+  try {
+    return action();
+  } catch {
+    return undefined;
+  }
+}

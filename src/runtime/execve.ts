@@ -1,5 +1,6 @@
 type Execve = (file: string, args: string[], env: NodeJS.ProcessEnv) => never;
+
 export const execve = Reflect.get(process, 'execve') as Execve | undefined;
 
-/** Whether the exit code survives a thread that cannot be joined. */
-export const keepsExitCode = execve !== undefined && process.platform !== 'win32';
+/** With it, the exit code survives a thread that cannot be joined. */
+export const HAS_EXECVE = execve !== undefined && process.platform !== 'win32';

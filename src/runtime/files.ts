@@ -1,18 +1,68 @@
-import { fs, url } from './builtins.js';
-import { createError } from './errors.js';
+// The files that handler modules need beside the package's own code. They run off the main
+// thread, so no bundle can hold them.
+import { fs } from './builtins.js';
+import { createError, tryCall } from './errors.js';
 
-export type WorkerName = 'watchdog' | 'thread-host' | 'process-host' | 'process-guard';
+export interface HostFiles {
+  thread: string;
+  process: string;
+  /** Exports piscina. Behind a file of its own, file tracers see it and bundlers do not. */
+  piscina: string;
+}
 
-/** The path of a file that runs off the main thread, and so cannot be part of a bundle. */
-export function findWorker(name: WorkerName): string {
-  // In a CommonJS bundle `import.meta` is empty.
-  const here = import.meta.url as string | undefined;
-  const extension = name === 'thread-host' ? 'cjs' : 'js';
-  const file = here && url.fileURLToPath(new URL(`lastrites-${name}.${extension}`, here));
-  if (file && fs.existsSync(file)) return file;
-  throw createError(
+let found: HostFiles | undefined;
+
+/** Throws, with the remedy, if one of them is missing. */
+export function findHostFiles(): HostFiles {
+  return (found ??= locate());
+}
+
+/** For the watchdog, which is started from a string and so has no folder. */
+export function setHostFiles(files: HostFiles): void {
+  found = files;
+}
+
+export function createRequire(origin: string | URL): NodeJS.Require {
+  return process.getBuiltinModule('node:module').createRequire(origin);
+}
+
+/** Throws if no file can be opened. Node's loaders report that as a module that does not exist. */
+export function checkDescriptors(): void {
+  try {
+    fs.closeSync(fs.openSync(process.execPath, 'r'));
+  } catch (error) {
+    if (/^E[MN]FILE$/.test(String((error as NodeJS.ErrnoException).code))) throw error;
+  }
+}
+
+/** No thread can start once the working directory has been removed. */
+export function hasWorkingDirectory(): boolean {
+  try {
+    return Boolean(fs.realpathSync.native('.'));
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code !== 'ENOENT';
+  }
+}
+
+function locate(): HostFiles {
+  // Spelt out, for file tracers. An ESM bundle has no `__dirname`.
+  const files = tryCall(() => ({
+    thread: __dirname + '/lastrites-thread-host.cjs',
+    process: __dirname + '/lastrites-process-host.cjs',
+    piscina: __dirname + '/lastrites-piscina.cjs',
+  }));
+  if (!files || !Object.values(files).every((file) => fs.existsSync(file)))
+    throw createMissingError('lastrites-thread-host.cjs and the files beside it');
+  if (tryCall(() => createRequire(files.piscina).resolve('piscina'))) return files;
+  checkDescriptors();
+  throw createMissingError('the piscina package');
+}
+
+function createMissingError(missing: string): Error {
+  return createError(
     'ERR_LASTRITES_BUNDLED',
-    'lastrites cannot find the files of its threads, most likely because it was bundled. ' +
-      'Keep it external (esbuild: --external:lastrites) and install it beside the bundle.',
+    `A handler module needs ${missing}, which lastrites cannot find, most likely because it was ` +
+      'bundled. Keep it external (esbuild: --external:lastrites; webpack: externals; ncc: ' +
+      '-e lastrites; Next: serverExternalPackages) and install it beside the bundle.',
   );
 }

@@ -2,7 +2,8 @@
 // the JavaScript that is running, so an Error made by that request has the stuck frames below it.
 import type { Runtime, Session } from 'node:inspector';
 import { path, url, workerThreads } from './builtins.js';
-import { clock, settleBy, sleepUntil } from './clock.js';
+import { clock, pollUntil, settleBy, sleepUntil } from './clock.js';
+import { tryCall } from './errors.js';
 
 const NO_INSPECTOR = 'LASTRITES_NO_INSPECTOR';
 const PROBE = 'lastrites:probe';
@@ -16,7 +17,7 @@ const READ_STACK = `(() => {
 //# sourceURL=${PROBE}`;
 
 /** A thread inside a native call does not answer. */
-const PATIENCE = 150;
+const ANSWER_MS = 150;
 /** A probe can land between two microtasks, where there is no stack. */
 const TRIES = 4;
 
@@ -79,22 +80,33 @@ export function getEndingFlags(): Set<Int32Array> {
   return Reflect.get(globalThis, key) as Set<Int32Array>;
 }
 
-export async function readThreadStack(threadId: number): Promise<string | undefined> {
+export function readThreadStack(threadId: number): Promise<string | undefined> {
+  return reachThread(threadId, readStack);
+}
+
+/** Parks a thread for good, wherever its JavaScript is. It cannot be joined afterwards. */
+export async function freezeThread(threadId: number): Promise<void> {
+  const wait = 'Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)';
+  await reachThread(threadId, (evaluate) => evaluate(wait));
+}
+
+async function reachThread<Value>(
+  threadId: number,
+  use: (evaluate: Evaluate) => Promise<Value>,
+): Promise<Value | undefined> {
   // Node attaches to all threads at once, and segfaults if one of them is just then ending.
-  const limit = clock.now() + PATIENCE;
-  while ([...getEndingFlags()].some((flag) => Atomics.load(flag, 0) === 1)) {
-    if (clock.now() > limit) return undefined;
-    await sleepUntil(clock.now() + 1);
-  }
+  const isCalm = (): boolean => [...getEndingFlags()].every((flag) => Atomics.load(flag, 0) !== 1);
+  const limit = clock.now() + ANSWER_MS;
+  while (!isCalm()) if (!(await pollUntil(limit, isCalm))) return undefined;
   const session = connectInspector();
   if (!session) return undefined;
   try {
-    return await settleBy(clock.now() + PATIENCE, attach(session, threadId).then(readStack));
+    return await settleBy(clock.now() + ANSWER_MS, attach(session, threadId).then(use));
   } catch {
-    // A stack is a courtesy. The thread is terminated with or without one.
+    // The run goes on without it.
     return undefined;
   } finally {
-    session.disconnect();
+    tryCall(() => session.disconnect());
   }
 }
 
@@ -126,16 +138,15 @@ function readValue(reply: Runtime.EvaluateReturnType | undefined): unknown {
 /** The user's frames alone, with paths that start at the working directory where they can. */
 function tidyStack(stack: unknown): string | undefined {
   if (typeof stack !== 'string') return undefined;
-  const ours = url.fileURLToPath(new URL('.', import.meta.url));
-  const foreign = [PROBE, '(node:', ' node:', ours, path.join('node_modules', 'piscina')];
+  const foreign = /lastrites(:probe|-[a-z-]+\.cjs:)|[( ]node:|node_modules[/\\]piscina/;
   const frames = stack
     .split('\n')
     .map((line) => line.trim().replace(/file:\/\/[^\s?]+?(\?\S*?)?(?=:\d+:\d+)/, toPath))
-    .filter((line) => line.startsWith('at ') && !foreign.some((part) => line.includes(part)));
+    .filter((line) => line.startsWith('at ') && !foreign.test(line));
   // A built-in such as `RegExp.test` has a frame, but no place to go and look at.
   const first = frames.findIndex((frame) => /:\d+:\d+/.test(frame));
   if (first < 0) return undefined;
-  const base = process.cwd() + path.sep;
+  const base = `${tryCall(() => process.cwd())}${path.sep}`;
   return frames
     .slice(first)
     .map((frame) => frame.replace(`(${base}`, '(').replace(` ${base}`, ' '))
@@ -144,4 +155,13 @@ function tidyStack(stack: unknown): string | undefined {
 
 function toPath(href: string): string {
   return url.fileURLToPath(href);
+}
+
+export function isDebuggable(): boolean {
+  try {
+    return process.getBuiltinModule('node:inspector').url() !== undefined;
+  } catch {
+    // This Node has no inspector, so nothing can be attached.
+    return false;
+  }
 }

@@ -8,7 +8,10 @@ export function write(fd: Fd, chunk: string | Uint8Array): void {
   const stream = fd === 1 ? process.stdout : process.stderr;
   try {
     // The callback comes just before the 'error' event, which unheard would be a crash.
-    stream.write(chunk, (error) => {
+    // What replaces `write`, as pm2 does, may turn anything but a Buffer into a list of numbers.
+    const whole =
+      typeof chunk === 'string' ? chunk : Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length);
+    stream.write(whole, (error) => {
       if (error && stream.listenerCount('error', ignore) === 0) stream.once('error', ignore);
     });
   } catch {
@@ -45,7 +48,7 @@ export function printCrash(error: unknown): void {
   const { printedCrashes } = getSharedState();
   if (printedCrashes.has(error)) return;
   printedCrashes.add(error);
-  queueMicrotask(() => printedCrashes.delete(error));
+  void Promise.resolve().then(() => printedCrashes.delete(error));
   write(2, `${util.inspect(error)}\n`);
 }
 

@@ -17,18 +17,26 @@ export type Risk = (typeof Risk)[keyof typeof Risk];
 export interface Peer {
   /** The process is going to end: see a run in progress through, or with `always`, start one. */
   join(always: boolean): void;
+  /** Somebody has called `process.exit()`: hand the rest of the run to the watchdog. */
+  prepareExit?(): void;
 }
 
 interface SharedState {
   cells: Int32Array;
   peers: Set<Peer>;
-  /** For each watchdog, what it can call through the inspector. */
-  bridges: object[];
+  /** For each watchdog, the main thread's end of its calls. Released copies have other methods. */
+  bridges: ({ answer?(): void; isAwaited?(): boolean } | undefined)[];
   /** An instance is ending the process, so the `exit` event is no news to the others. */
   isLeaving: boolean;
   /** It is doing so for a watchdog, whose request can reach the main thread in two ways at once. */
   isRescued: boolean;
   printedCrashes: Set<unknown>;
+  /** Once the `exit` event has begun: the listeners that have yet to be called. */
+  exitListeners?: Function[];
+  /** An uncaught error that Node has yet to print. */
+  fatal?: { error: unknown };
+  /** One of our own listeners is running, so what starts now is not the application's work. */
+  isDelivering?: boolean;
 }
 
 export const SHARED_STATE_KEY = 'lastrites.commons';
@@ -53,6 +61,7 @@ const PENDING = 0;
 const CODE = 1;
 const RISK = 2;
 const RELEASED = 3;
+const CALLS = 4;
 
 /** Counts the runs that must finish before the process ends. It is shared with the watchdogs. */
 export class PendingRuns {
@@ -85,9 +94,23 @@ export class PendingRuns {
     return Atomics.sub(this.#cells, PENDING, 1) <= 1;
   }
 
-  /** Blocks a main thread that has lost its run until the last watchdog is done. */
-  park(): void {
-    Atomics.wait(this.#cells, RELEASED, 0);
+  /** Whether the last watchdog is done, so that a main thread which lost its run may exit. */
+  get isReleased(): boolean {
+    return Atomics.load(this.#cells, RELEASED) === 1;
+  }
+
+  /** Counts the watchdogs' calls to the main thread. */
+  get calls(): number {
+    return Atomics.load(this.#cells, CALLS);
+  }
+
+  announceCall(): void {
+    Atomics.add(this.#cells, CALLS, 1);
+    Atomics.notify(this.#cells, CALLS);
+  }
+
+  awaitCall(seen: number, ms: number): void {
+    Atomics.wait(this.#cells, CALLS, seen, ms);
   }
 
   release(): void {

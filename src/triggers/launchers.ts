@@ -3,7 +3,7 @@ import type { Cause } from '../plan/types.js';
 import { clock, sleepUntil } from '../runtime/clock.js';
 
 const IS_UNDER_TSX = process.execArgv.some((word) => /tsx[/\\]dist[/\\]preflight/.test(word));
-const TSX_HOLD = 100;
+const TSX_REPEAT_MS = 100;
 
 /**
  * Resolves when the main thread may be blocked: once the trigger's other listeners have had their
@@ -12,7 +12,7 @@ const TSX_HOLD = 100;
  */
 export function afterTrigger({ trigger }: Cause, timeout: number): Promise<void> {
   return IS_UNDER_TSX && (trigger === 'SIGINT' || trigger === 'SIGTERM')
-    ? sleepUntil(clock.now() + Math.min(TSX_HOLD, timeout / 10))
+    ? sleepUntil(clock.now() + Math.min(TSX_REPEAT_MS, timeout / 10))
     : Promise.resolve();
 }
 

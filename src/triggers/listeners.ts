@@ -1,24 +1,41 @@
 import type { EventEmitter } from 'node:events';
-import { DEFAULT_TRIGGERS, isSignal } from '../plan/triggers.js';
+import { isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Reason } from '../plan/types.js';
 import { isInsideHost } from '../runtime/host-mark.js';
+import { isForTestRunner } from './defaults.js';
 import { listenToLaunchers } from './launchers.js';
+import type { ListenerWork } from './listener-work.js';
+import { isOurs, listOtherListeners, markAsOurs, runAsOurs } from './own-listeners.js';
+import { raiseRejection } from './rejections.js';
 
-/** Tells our listeners, in any copy of the package, from the application's. */
-const OURS = Symbol.for('lastrites.listener');
+export interface ListenersOptions {
+  deliver: (cause: Cause) => void;
+  /** Attach ahead of the existing listeners. */
+  goesFirst: boolean;
+  /** `exit` is heard by the instance's own listener for it. */
+  finishesOnExit: boolean;
+  /** Tell the listeners for `uncaughtException` of a rejection, as Node would without us. */
+  ownsCrashes: boolean;
+  /** Is to follow what the other listeners start. */
+  work?: ListenerWork;
+}
 
 /** Keeps one listener on `process` for each trigger, and for each name in a handler's `on`. */
 export class Listeners {
   readonly #triggers = new Set<string>();
   readonly #handlers = new Map<string, Set<Handler>>();
   readonly #attached = new Map<string, (argument: unknown) => void>();
-  readonly #deliver: (cause: Cause) => void;
-  readonly #attach: 'prependListener' | 'on';
+  /** For a name whose listener somebody has got ahead of: one that only starts to follow them. */
+  readonly #ahead = new Map<string, () => void>();
+  readonly #options: ListenersOptions;
   #dropLaunchers: (() => void) | undefined;
 
-  constructor(deliver: (cause: Cause) => void, goFirst: boolean) {
-    this.#deliver = deliver;
-    this.#attach = goFirst ? 'prependListener' : 'on';
+  constructor(options: ListenersOptions) {
+    this.#options = options;
+  }
+
+  has(name: string): boolean {
+    return this.#triggers.has(name) || Boolean(this.#handlers.get(name)?.size);
   }
 
   setTrigger(name: string, isOn: boolean): void {
@@ -39,12 +56,12 @@ export class Listeners {
 
   /** Also hears pm2 and a cluster's primary. */
   includeLaunchers(): void {
-    this.#dropLaunchers = listenToLaunchers(this.#deliver);
+    this.#dropLaunchers = listenToLaunchers(this.#options.deliver);
   }
 
-  /** The handlers that have taken `name` out of the triggers. */
-  nonTerminating(name: string): Handler[] {
-    return [...(this.#handlers.get(name) ?? [])].filter(({ step }) => !step.terminate);
+  /** The handlers that have `name` in their `on`. */
+  listHandlers(name: string): Handler[] {
+    return [...(this.#handlers.get(name) ?? [])];
   }
 
   clear(): void {
@@ -56,27 +73,58 @@ export class Listeners {
 
   #update(name: string): void {
     const emitter: EventEmitter = process;
+    const { goesFirst, finishesOnExit, work } = this.#options;
     // A handler module may import the file that sets up the shutdown. That copy must stay idle.
-    const isWanted =
-      !isInsideHost() && (this.#triggers.has(name) || Boolean(this.#handlers.get(name)?.size));
+    const isWanted = !isInsideHost() && this.has(name) && !(name === 'exit' && finishesOnExit);
     const attached = this.#attached.get(name);
     if (attached && !isWanted) {
-      emitter.off(name, attached);
+      emitter.off(name, attached).off(name, this.#ahead.get(name) ?? attached);
       this.#attached.delete(name);
+      this.#ahead.delete(name);
+      if (this.#attached.size === 0) emitter.off('newListener', this.#stayAhead);
     } else if (isWanted && !attached) {
-      const listener = (argument: unknown): void =>
-        this.#deliver({ reason: toReason(name, argument), trigger: name, argument });
-      emitter[this.#attach](name, Object.assign(listener, { [OURS]: true }));
+      const listener = markAsOurs((argument: unknown) => this.#hear(name, argument));
+      emitter[goesFirst ? 'prependListener' : 'on'](name, listener);
+      if (work && this.#attached.size === 0) emitter.on('newListener', this.#stayAhead);
       this.#attached.set(name, listener);
     }
   }
-}
 
-/** The default list leaves SIGUSR2 to whoever has it already, such as `--report-on-signal`. */
-export function chooseTriggers(triggers: readonly string[]): readonly string[] {
-  const isTaken = process.listeners('SIGUSR2').some((listener) => !(OURS in listener));
-  if (triggers !== DEFAULT_TRIGGERS || !isTaken) return triggers;
-  return triggers.filter((name) => name !== 'SIGUSR2');
+  #hear(name: string, argument: unknown): void {
+    // node:test may have been loaded after the application.
+    if (this.#options.ownsCrashes && isForTestRunner(name) && listOtherListeners(name).length > 0)
+      return;
+    this.#follow(name);
+    runAsOurs(() =>
+      this.#options.deliver({ reason: toReason(name, argument), trigger: name, argument }),
+    );
+    const { ownsCrashes, work } = this.#options;
+    // Once, however many instances there are.
+    const isLastToHear =
+      (process as EventEmitter).listeners(name).at(-1) === this.#attached.get(name);
+    if (name === 'unhandledRejection' && ownsCrashes && this.#isFinal(name) && isLastToHear)
+      raiseRejection(argument, work);
+  }
+
+  #follow(name: string): void {
+    if (this.#isFinal(name)) this.#options.work?.follow(listOtherListeners(name));
+  }
+
+  #isFinal(name: string): boolean {
+    return this.listHandlers(name).every(({ step }) => step.terminate);
+  }
+
+  /** A listener that is prepended later keeps its place, and its work is followed all the same. */
+  readonly #stayAhead = (name: string, added: Function): void => {
+    if (!this.#attached.has(name) || isOurs(added)) return;
+    void Promise.resolve().then(() => {
+      const emitter: EventEmitter = process;
+      if (!this.#attached.has(name) || emitter.listeners(name).slice(0, 1).every(isOurs)) return;
+      const listener = this.#ahead.get(name) ?? markAsOurs(() => this.#follow(name));
+      emitter.off(name, listener).prependListener(name, listener);
+      this.#ahead.set(name, listener);
+    });
+  };
 }
 
 function toReason(name: string, argument: unknown): Reason {

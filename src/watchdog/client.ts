@@ -1,124 +1,158 @@
-import type { MessagePort, Transferable, Worker } from 'node:worker_threads';
+import type { MessagePort, Transferable } from 'node:worker_threads';
+import type { Executors } from '../executors/executors.js';
+import { chooseHostFlags, copyEnv } from '../executors/host-environment.js';
+import { failToSend } from '../executors/runner.js';
 import type { Settings } from '../plan/options.js';
-import type { Handler, Payload, Step } from '../plan/types.js';
-import type { ReportTargets } from '../report/publish.js';
+import { describeReason } from '../plan/reason.js';
+import type { Cause, Handler, Payload, Reason } from '../plan/types.js';
+import type { Reporter } from '../report/reporter.js';
 import type { Observer } from '../run/ports.js';
-import { timers, util, workerThreads } from '../runtime/builtins.js';
+import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
-import { findWorker } from '../runtime/files.js';
-import { getHelperOptions } from '../runtime/inspector.js';
-import { warn } from '../runtime/output.js';
+import { tryCall } from '../runtime/errors.js';
+import { findHostFiles } from '../runtime/files.js';
 import { getSharedState, PendingRuns } from '../runtime/shared-state.js';
-import { getStallInterval, Heartbeat } from './heartbeat.js';
-import type { Entry, MainThreadCalls, WatchdogData } from './messages.js';
+import { createCalls, park } from './calls.js';
+import { getStallInterval, Heartbeat, type RunOwner } from './heartbeat.js';
+import type { Entry, MainThreadCall, MainThreadCalls, WatchdogData } from './messages.js';
+import { startWatchdog, type WatchdogThread } from './thread.js';
 
-/** Most of what a thread costs at exit is unmapping its heap. */
-const SMALL_HEAP = { maxYoungGenerationSizeMb: 1 };
+/** A watchdog that has not taken an offered run after this long has failed to start. */
+const OFFER_MS = 2000;
+
+export interface WatchdogOptions {
+  settings: Settings;
+  executors: Executors;
+  reporter: Reporter;
+  /** Ends the process once the watchdog has finished the run. */
+  exit(): void;
+}
 
 /** The main thread's side of the watchdog: it keeps the journal and the heartbeat, and answers. */
 export class WatchdogClient {
-  readonly #settings: Settings;
-  readonly #targets: ReportTargets;
-  readonly #bridge: MainThreadCalls;
-  readonly #file = findWorker('watchdog');
+  readonly #options: WatchdogOptions;
   readonly #heartbeat = new Heartbeat();
-  /** The modules in the journal, whose data the watchdog may ask for. */
-  readonly #modules = new Map<number, Handler>();
+  /** The handlers in the journal. */
+  readonly #handlers = new Map<number, Handler>();
+  /** The process of each child that stands by, by its handler. */
+  readonly #standby = new Map<number, number>();
+  readonly #calls: MainThreadCalls;
+  /** Each adds to the one before: `values` also has the modules' `data` values. */
+  #journal: 'off' | 'steps' | 'values' = 'off';
   #channel: { port1: MessagePort; port2: MessagePort } | undefined;
-  #worker: Worker | undefined;
-  #online: Promise<unknown> | undefined;
+  #thread: WatchdogThread | undefined;
+  /** Among the shared state's `bridges`, once the thread has been asked for. */
+  #index: number | undefined;
   #stallTimer: NodeJS.Timeout | undefined;
-  /** Of the bridge in the shared, once the thread has been started. */
-  #index = -1;
-  #isRecording = false;
-  #keepsValues = false;
-  #hasSentEnvironment = false;
-  /** The main thread has lost the run, and is acting for the watchdog. */
-  #isServing = false;
+  #reason: Reason = { type: 'stall' };
+  #sentEnv: NodeJS.ProcessEnv | undefined;
+  /** How many calls are being answered. What those do must not park this thread anew. */
+  #answering = 0;
+  /** While a `process.exit()` waits for the watchdog: when the run was offered. */
+  #offeredAt: number | undefined;
 
-  constructor(
-    settings: Settings,
-    targets: ReportTargets,
-    bridge: Omit<MainThreadCalls, 'sendPayload'>,
-  ) {
-    this.#settings = settings;
-    this.#targets = targets;
-    this.#bridge = { ...bridge, sendPayload: (id) => this.#sendPayload(id) };
+  constructor(options: WatchdogOptions) {
+    const { settings, executors, reporter } = (this.#options = options);
+    this.#calls = {
+      ...createCalls({
+        handlers: this.#handlers,
+        executors,
+        reporter,
+        getReason: () => this.#reason,
+      }),
+      resume: () => (this.#offeredAt = undefined),
+      exit: () => options.exit(),
+    };
+    executors.observer = {
+      dispatch: ({ id, terminate }, { attempt, part, deadline }, runner) => {
+        if (this.#journal === 'off' || !terminate) return;
+        const source = runner.takeResultSource();
+        const ports = 'port' in source && source.port ? [source.port] : [];
+        this.record({ type: 'dispatch', id, attempt, part, deadline, source }, ports);
+      },
+      standby: ({ id }, pid) => {
+        if (pid) this.#standby.set(id, pid);
+        else this.#standby.delete(id);
+        this.record({ type: 'standby', id, pid });
+      },
+    };
     if (settings.warm || settings.stallTimeout !== Infinity) this.#start();
     if (settings.stallTimeout === Infinity) return;
     // A stall gives no notice, so the journal has to be complete at all times.
-    this.follow([]);
+    this.#openJournal([]);
     this.keepValues();
     const interval = getStallInterval(settings.stallTimeout);
     this.#stallTimer = timers.setInterval(() => this.beat(), interval).unref();
   }
 
+  get owner(): RunOwner {
+    return this.#heartbeat.owner;
+  }
+
   async ready(): Promise<void> {
-    this.#worker?.ref();
-    await this.#online;
-    this.#worker?.unref();
+    this.#thread?.worker.ref();
+    await this.#thread?.online;
+    this.#thread?.worker.unref();
   }
 
-  /** Starts the journal, if it has not started, with the handlers that are registered. */
-  follow(handlers: Handler[]): void {
-    if (this.#isRecording) return;
-    this.#isRecording = true;
-    this.record({ type: 'policy', policy: this.#settings.policy });
-    this.add(handlers);
-  }
-
-  add(handlers: Handler[]): void {
-    if (!this.#isRecording) return;
-    const modules = handlers.filter(({ step }) => step.module);
-    if (modules.length > 0 && !this.#hasSentEnvironment) {
-      this.#hasSentEnvironment = true;
-      this.record({ type: 'environment', env: { ...process.env }, execArgv: process.execArgv });
-    }
-    this.record({ type: 'add', steps: handlers.map(({ step }) => step) });
-    for (const handler of modules) {
-      this.#modules.set(handler.step.id, handler);
-      if (this.#keepsValues) this.#sendValue(handler);
-    }
-  }
-
-  remove({ step: { id } }: Handler): void {
-    this.#modules.delete(id);
-    this.record({ type: 'remove', id });
-  }
-
-  /** Gives the watchdog copies of the `data` values, in case it cannot ask for them later. */
-  keepValues(): void {
-    if (this.#keepsValues) return;
-    this.#keepsValues = true;
-    for (const handler of this.#modules.values()) this.#sendValue(handler);
-  }
-
-  /** The process is ending: from now on the watchdog holds it to its time. */
-  arm(): void {
-    this.#start();
-    this.#heartbeat.arm();
-  }
-
-  /** Turns a run's progress into entries. */
-  observe(): Observer {
+  /** Records the start of a run. Returns what turns its progress into entries. */
+  follow(handlers: Handler[], { reason, trigger }: Cause, startedAt: number): Observer {
+    this.#reason = reason;
+    this.#openJournal(handlers);
+    if (this.#sentEnv) this.#sendEnvironment();
+    this.record({ type: 'start', reason: describeReason(reason), trigger, startedAt });
     return {
       phaseStart: (endsAt) => this.record({ type: 'phase', endsAt }),
       attemptStart: ({ id }, { attempt, deadline }) =>
         this.record({ type: 'attempt', id, attempt, deadline, at: clock.now() }),
       // Only without a deadline does it matter which function holds the thread.
       attemptYield: ({ id }) => {
-        if (this.#settings.policy.timeout === Infinity) this.record({ type: 'yield', id });
+        if (this.#options.settings.policy.timeout === Infinity) this.record({ type: 'yield', id });
       },
+      partEnd: ({ id }, part, row) => this.record({ type: 'part', id, part, row }),
       handlerEnd: ({ id }, row) => this.record({ type: 'row', id, row }),
     };
   }
 
-  createWitness({ id, terminate }: Step, threadId: number): MessagePort | undefined {
-    if (!this.#isRecording || !terminate) return undefined;
-    const { port1, port2 } = new workerThreads.MessageChannel();
-    this.record({ type: 'witness', id, threadId, port: port1 }, [port1]);
-    return port2;
+  add(handlers: Handler[]): void {
+    if (this.#journal === 'off') return;
+    if (!this.#sentEnv && handlers.some(({ step }) => step.module)) this.#sendEnvironment();
+    this.record({ type: 'add', steps: handlers.map(({ step }) => step) });
+    for (const handler of handlers) {
+      const { id } = handler.step;
+      this.#handlers.set(id, handler);
+      if (this.#standby.has(id)) this.record({ type: 'standby', id, pid: this.#standby.get(id) });
+      if (this.#journal === 'values') this.#sendValue(handler);
+    }
+  }
+
+  remove({ step: { id } }: Handler): void {
+    this.#handlers.delete(id);
+    this.record({ type: 'remove', id });
+  }
+
+  /** Gives the watchdog copies of the `data` values, in case it cannot ask for them later. */
+  keepValues(): void {
+    if (this.#journal !== 'steps') return;
+    this.#journal = 'values';
+    for (const handler of this.#handlers.values()) this.#sendValue(handler);
+  }
+
+  /** The process is ending: from now on the watchdog holds it to this time. */
+  arm(deadline: number): void {
+    const { settings, reporter } = this.#options;
+    this.record({ type: 'ending', deadline, ownCode: reporter.ownCode, policy: settings.policy });
+    this.#start();
+    this.#heartbeat.arm();
+  }
+
+  /** Inside `process.exit()`: gives up the rest of the run. `awaitHandovers` waits for it. */
+  handOver(): void {
+    if (!this.#thread || this.#thread.worker.threadId === -1) return;
+    this.keepValues();
+    this.#offeredAt = clock.now();
+    this.#heartbeat.offer();
   }
 
   /**
@@ -126,7 +160,7 @@ export class WatchdogClient {
    * the journal before any takeover, so a handler that starts here is never started there.
    */
   record(entry: Entry, transfer: readonly Transferable[] = []): void {
-    if (!this.#isRecording) return;
+    if (this.#journal === 'off') return;
     this.beat();
     this.#open().port1.postMessage(entry, transfer);
     this.beat();
@@ -134,100 +168,112 @@ export class WatchdogClient {
 
   /** Returns only if this thread still owns the run. */
   beat(): void {
-    if (this.#isServing || this.#heartbeat.beat()) return;
-    // Back too late. The watchdog can still reach into a parked thread for data.
-    new PendingRuns(getSharedState().cells).park();
-    this.#isServing = true;
-    this.#bridge.leave();
+    if (this.#answering > 0 || this.#heartbeat.beat()) return;
+    // Back too late. All that is left to this thread is to serve the watchdog.
+    const pendingRuns = new PendingRuns(getSharedState().cells);
+    park(() => pendingRuns.isReleased);
+    this.#answering++;
+    this.#options.exit();
   }
 
   async stop(): Promise<void> {
-    this.#isRecording = false;
+    this.#journal = 'off';
     timers.clearInterval(this.#stallTimer);
     this.#channel?.port1.close();
-    const { bridges } = getSharedState();
     // The others keep their places, which their watchdogs know them by.
-    if (this.#worker) Reflect.deleteProperty(bridges, this.#index);
-    await this.#worker?.terminate();
+    if (this.#index !== undefined) Reflect.deleteProperty(getSharedState().bridges, this.#index);
+    await this.#thread?.worker.terminate();
   }
 
   #open(): { port1: MessagePort; port2: MessagePort } {
     return (this.#channel ??= new workerThreads.MessageChannel());
   }
 
+  #openJournal(handlers: Handler[]): void {
+    if (this.#journal !== 'off') return;
+    this.#journal = 'steps';
+    this.add(handlers);
+  }
+
   #start(): void {
-    if (this.#index >= 0) return;
+    if (this.#index !== undefined) return;
     const { bridges, cells } = getSharedState();
-    const { stallTimeout, maxThreads, resourceLimits, reporter } = this.#settings;
-    this.#index = bridges.push(this.#serve()) - 1;
-    const workerData: WatchdogData = {
+    const { settings, reporter } = this.#options;
+    const { policy, stallTimeout, maxThreads, resourceLimits } = settings;
+    this.#index =
+      bridges.push({ answer: () => this.#answer(), isAwaited: () => this.#isAwaited() }) - 1;
+    this.#thread = startWatchdog({
       journal: this.#open().port2,
       heartbeat: this.#heartbeat.cells,
       pendingRuns: cells,
       bridge: this.#index,
-      targets: this.#targets,
-      hasCustomReporter: typeof reporter === 'function',
+      targets: reporter.targets,
+      hasCustomReporter: typeof settings.reporter === 'function',
+      logFiles: findLogFiles(),
+      policy,
       stallTimeout,
       maxThreads,
       resourceLimits,
-    };
-    const complain = (error: unknown): void =>
-      warn(
-        'ERR_LASTRITES_NO_WATCHDOG',
-        `There is no watchdog, so a blocked main thread will miss the deadline: ${describeError(error).message}`,
-      );
-    try {
-      const options = {
-        workerData,
-        transferList: [workerData.journal],
-        resourceLimits: SMALL_HEAP,
-        ...getHelperOptions(),
-      };
-      const worker = (this.#worker = new workerThreads.Worker(this.#file, options));
-      this.#online = new Promise((resolve) =>
-        worker.once('message', resolve).once('exit', resolve),
-      );
-      worker.on('error', complain).unref();
-    } catch (error) {
-      complain(error);
+    });
+  }
+
+  #isAwaited(): boolean {
+    if (this.#offeredAt === undefined) return false;
+    const isStale = clock.now() > this.#offeredAt + OFFER_MS && this.#heartbeat.withdraw();
+    if (isStale) this.#offeredAt = undefined;
+    return !isStale;
+  }
+
+  /** Called by a thread that is parked, or through the inspector in one that is stuck. */
+  #answer(): void {
+    const port = this.#open().port1;
+    this.#options.executors.flush();
+    for (let received; (received = workerThreads.receiveMessageOnPort(port));) {
+      const { serial, name, args } = received.message as MainThreadCall;
+      this.#answering++;
+      try {
+        const value: unknown = Reflect.apply(this.#calls[name], undefined, args);
+        const transfer = name === 'read' ? (value as Payload).transfer : [];
+        port.postMessage({ type: 'answer', serial, value } satisfies Entry, transfer);
+      } catch (thrown) {
+        const isClone = describeError(thrown).name === 'DataCloneError';
+        const error = isClone ? failToSend(thrown, args[1] as number).error : describeError(thrown);
+        port.postMessage({ type: 'answer', serial, error } satisfies Entry);
+      } finally {
+        this.#answering--;
+      }
     }
   }
 
-  /** The bridge, with each call marked so that what it does cannot park this thread. */
-  #serve(): MainThreadCalls {
-    return new Proxy(this.#bridge, {
-      get:
-        (bridge, name: keyof MainThreadCalls) =>
-        (...args: unknown[]): unknown => {
-          this.#isServing = true;
-          try {
-            return Reflect.apply(bridge[name], bridge, args);
-          } finally {
-            this.#isServing = false;
-          }
-        },
+  #sendEnvironment(): void {
+    const { executors, settings } = this.#options;
+    if (this.#sentEnv && this.#sentEnv === executors.env) return;
+    const env = (this.#sentEnv = executors.env ?? copyEnv());
+    this.record({
+      type: 'environment',
+      env,
+      flags: chooseHostFlags(settings.execArgv),
+      files: findHostFiles(),
     });
   }
 
   #sendValue({ step, read }: Handler): void {
-    if (step.source !== 'value') return;
-    try {
-      this.record({ type: 'value', id: step.id, data: (read() as Payload).data });
-    } catch {
-      // It has become uncloneable since registration, which the handler's own attempt will report.
-    }
+    if (!step.module || step.source !== 'value') return;
+    // If it has become uncloneable since registration, the handler's own attempt will say so.
+    tryCall(() => this.record({ type: 'value', id: step.id, data: (read() as Payload).data }));
   }
+}
 
-  #sendPayload(id: number): void {
-    try {
-      const payload = this.#modules.get(id)?.read();
-      if (util.types.isPromise(payload)) {
-        payload.catch(() => {});
-        throw new Error('its `data` function is asynchronous, and the main thread is stuck');
-      }
-      this.record({ type: 'payload', id, payload }, payload?.transfer);
-    } catch (error) {
-      this.record({ type: 'payload', id, error: describeError(error) });
-    }
-  }
+/** Holds a `process.exit()` until every run that was handed over has finished. */
+export function awaitHandovers(): void {
+  const { bridges } = getSharedState();
+  park(() => !bridges.some((bridge) => bridge?.isAwaited?.()));
+}
+
+/** In cluster mode pm2 logs by replacing `process.stdout.write`; the descriptors are its own. */
+function findLogFiles(): WatchdogData['logFiles'] {
+  const { exec_mode, pm_id, pm_out_log_path, pm_err_log_path } = process.env;
+  // A subprocess of such an application has the variables too.
+  const isWorker = exec_mode === 'cluster_mode' && pm_id && Object.hasOwn(process.stdout, 'write');
+  return isWorker ? { 1: pm_out_log_path, 2: pm_err_log_path } : {};
 }

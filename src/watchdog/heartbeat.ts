@@ -1,11 +1,14 @@
+import { BEAT_INTERVAL_MS } from '../timing.js';
+
 const BEAT = 0;
 const ARMED = 1;
 const TAKEN = -1;
+const OFFERED = -2;
 
-/** How often a healthy main thread beats while the process is ending. */
-export const BEAT_INTERVAL = 50;
+/** Who owns the run. Inside `process.exit()`, the main thread offers it. */
+export type RunOwner = 'main' | 'offered' | 'watchdog';
 
-/** How often it beats before that, under `stallTimeout`. */
+/** How often the main thread beats before the trigger, under `stallTimeout`. */
 export function getStallInterval(stallTimeout: number): number {
   return Math.min(Math.max(stallTimeout / 8, 5), 1000);
 }
@@ -25,6 +28,11 @@ export class Heartbeat {
     return Atomics.load(this.cells, BEAT);
   }
 
+  get owner(): RunOwner {
+    const { count } = this;
+    return count >= 0 ? 'main' : count === OFFERED ? 'offered' : 'watchdog';
+  }
+
   get isArmed(): boolean {
     return Atomics.load(this.cells, ARMED) === 1;
   }
@@ -32,12 +40,29 @@ export class Heartbeat {
   /** Returns whether the main thread still owns the run. */
   beat(): boolean {
     const { count } = this;
-    return count !== TAKEN && this.#swap(count, (count + 1) % 2 ** 30);
+    return count >= 0 && this.#swap(count, (count + 1) % 2 ** 30);
+  }
+
+  /** Gives the run up without waiting to be found silent. */
+  offer(): void {
+    const { count } = this;
+    if (count >= 0) this.#swap(count, OFFERED);
+    Atomics.notify(this.cells, ARMED);
+  }
+
+  /** Returns whether there was an offer, so that the watchdog now owns the run. */
+  accept(): boolean {
+    return this.#swap(OFFERED, TAKEN);
+  }
+
+  /** Returns whether the offer was still open. */
+  withdraw(): boolean {
+    return this.#swap(OFFERED, 0);
   }
 
   /** Returns whether the watchdog now owns it. */
   take(count: number): boolean {
-    return this.#swap(count, TAKEN);
+    return count >= 0 && this.#swap(count, TAKEN);
   }
 
   arm(): void {
@@ -49,9 +74,9 @@ export class Heartbeat {
    * Blocks, without a single wake-up, until the process starts to end, and then for one interval
    * more: most shutdowns are over by then, and are quicker if this thread has not stirred.
    */
-  awaitArming(): void {
+  sleepUntilArmed(): void {
     Atomics.wait(this.cells, ARMED, 0);
-    Atomics.wait(this.cells, ARMED, 1, BEAT_INTERVAL / 2);
+    if (this.owner === 'main') Atomics.wait(this.cells, ARMED, 1, BEAT_INTERVAL_MS / 2);
   }
 
   #swap(from: number, to: number): boolean {

@@ -1,52 +1,74 @@
 // What passes between the main thread and its watchdog.
 import type { MessagePort, ResourceLimits } from 'node:worker_threads';
+import type { AttemptId, ResultSource } from '../executors/protocol.js';
 import type { HandlerReport, Report } from '../plan/report-types.js';
 import type { Payload, Policy, Reason, Step } from '../plan/types.js';
 import type { ReportTargets } from '../report/publish.js';
 import type { Outcome } from '../run/outcome.js';
+import type { Call, Result } from '../run/ports.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
-import { Risk } from '../runtime/shared-state.js';
+import type { HostFiles } from '../runtime/files.js';
+import type { Fd } from '../runtime/output.js';
 
 export interface WatchdogData {
   journal: MessagePort;
   heartbeat: Int32Array;
   pendingRuns: Int32Array;
-  /** The index of this instance's bridge in the shared. */
+  /** The index of this instance among the `bridges` of the shared state. */
   bridge: number;
+  policy: Policy;
   stallTimeout: number;
   targets: ReportTargets;
   /** Whether `reporter` is a function, which only the main thread can call. */
   hasCustomReporter: boolean;
   maxThreads?: number;
   resourceLimits?: ResourceLimits;
+  /** Where output goes if not to the descriptors. */
+  logFiles: Partial<Record<Fd, string>>;
 }
 
 /** The main thread's record of the run. The watchdog reads it only when that thread goes quiet. */
 export type Entry =
-  | { type: 'policy'; policy: Policy }
-  | { type: 'environment'; env: NodeJS.ProcessEnv; execArgv: string[] }
+  | { type: 'environment'; env: NodeJS.ProcessEnv; flags: readonly string[]; files: HostFiles }
+  | { type: 'standby'; id: number; pid?: number }
   | { type: 'add'; steps: Step[] }
   | { type: 'remove'; id: number }
   | { type: 'value'; id: number; data: unknown }
   | { type: 'start'; reason: Reason<ErrorInfo>; trigger?: string; startedAt: number }
-  | { type: 'ending'; deadline: number; ownCode: number }
+  | { type: 'ending'; deadline: number; ownCode: number; policy: Policy }
   | { type: 'phase'; endsAt: number }
   | { type: 'attempt'; id: number; attempt: number; deadline: number; at: number }
   | { type: 'yield'; id: number }
-  | { type: 'witness'; id: number; threadId: number; port: MessagePort }
+  | ({ type: 'dispatch'; deadline: number; source: ResultSource } & AttemptId)
+  | { type: 'part'; id: number; part: number; row: HandlerReport }
   | { type: 'row'; id: number; row: HandlerReport }
   | { type: 'finished' }
   | { type: 'counted' }
-  | { type: 'payload'; id: number; payload?: Payload; error?: ErrorInfo };
+  | { type: 'answer'; serial: number; value?: unknown; error?: ErrorInfo };
 
-/** What the watchdog can have a stuck main thread do, through the inspector. */
+/** What the watchdog can have the main thread do once that has lost the run. */
 export interface MainThreadCalls {
-  /** Terminates the handlers that the main thread started, and passes on their output. */
-  halt(): Risk;
-  /** Answers with a `payload` entry. */
-  sendPayload(id: number): void;
+  /** Terminates the handlers that the main thread started, bar these. Says if a thread is at work. */
+  halt(spared: number[]): boolean;
+  /** Reads a handler's data, or one of its parts. */
+  read(id: number, part?: number): Payload;
+  hasPart(id: number, part: number): boolean;
+  releasePart(id: number, part: number): void;
+  closeParts(id: number): number;
+  /** Only inside `process.exit()`. */
+  callFunction(id: number, call: Omit<Call, 'reason'>): Result;
   judge(outcome: Omit<Outcome, 'reason'>): Report;
   /** Calls the reporter function and the `end` listeners. False if they have had their turn. */
   announce(report: Report): boolean;
-  leave(): void;
+  /** Lets the `process.exit()` that is waiting go on. */
+  resume(): void;
+  /** Ends the process from wherever the main thread is. */
+  exit(): void;
+}
+
+/** One of those, on its way. It is answered by an `answer` entry. */
+export interface MainThreadCall {
+  serial: number;
+  name: keyof MainThreadCalls;
+  args: unknown[];
 }

@@ -156,3 +156,40 @@ test('the watchdog holds a spinning function to its timeout', async (t) => {
   t.is(code, 1);
   t.regex(stderr, /stuck at block/);
 });
+
+same(
+  'a code that a handler sets stands',
+  ({ lib: { default: adeiu }, log, hold }) => {
+    const timer = hold();
+    adeiu(() => clearTimeout(timer) ?? void (process.exitCode = 3));
+    log('ready');
+  },
+  { lines: [], exit: 3 },
+);
+
+same(
+  "another platform's signal is accepted",
+  ({ lib: { default: adeiu }, log }) =>
+    log(typeof adeiu(() => {}, { signals: ['SIGINFO', 'SIGBREAK'] })),
+  { lines: ['function'] },
+);
+
+same(
+  "another listener's work is finished",
+  ({ lib: { default: adeiu }, log, sleep, hold }) => {
+    const timer = hold();
+    adeiu(() => clearTimeout(timer));
+    process.once('SIGTERM', () => void sleep(100).then(() => log('sent')));
+    log('ready');
+  },
+  { lines: ['sent'] },
+);
+
+test("a handler's process.exit(0) is silent", async (t) => {
+  const result = await run(t, ({ lib: { default: adeiu }, log, hold }) => {
+    adeiu(() => process.exit(0));
+    hold();
+    log('ready');
+  });
+  t.like(result, { code: 0, stderr: '' });
+});

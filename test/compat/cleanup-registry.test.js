@@ -268,3 +268,43 @@ test('modules serve as items and hooks, are terminated, and hold the process no 
   );
   t.deepEqual(seen, ends('0', 'itemFailed spin TimeoutError', 'finished timeout'));
 });
+
+same(
+  "a function's `this` is its item, a hook's the registry, and a default import has the exports",
+  async ({ lib, log }) => {
+    const registry = new lib.default.CleanupRegistry({
+      async preCleanupHook() {
+        log(this === registry);
+      },
+    });
+    registry.register({
+      id: 'db',
+      async func() {
+        log(this.id, this.timeoutAfterFailure);
+      },
+    });
+    await registry.trigger();
+  },
+  { lines: ['true', 'db 500'] },
+);
+
+same(
+  'an overallTimeout of 0 completes what needs no waiting',
+  async ({ lib, log }) => {
+    const registry = new lib.CleanupRegistry({ overallTimeout: 0 });
+    registry.register({ func: async () => log('ran') });
+    await registry.on('finished', log).trigger();
+  },
+  { lines: ['ran', 'success'] },
+);
+
+same(
+  'a rejection with undefined says so',
+  async ({ lib, log }) => {
+    const registry = new lib.CleanupRegistry({ preCleanupHook: () => Promise.reject(undefined) });
+    await registry
+      .trigger({ ignorePreError: false })
+      .catch(({ message }) => log(/rejected with undefined/.test(message)));
+  },
+  { lines: ['true'] },
+);

@@ -270,3 +270,57 @@ test('a module gets the same argument and is terminated; errors are printed; DEB
   t.regex(stderr, /parser .*SyntaxError/);
   t.is(code, 1);
 });
+
+same(
+  "a slow non-terminating handler does not end the process, even under 'stop'",
+  async ({ lib, log, sleep }) => {
+    lib.setShutdownTimeout(100);
+    lib.setErrorHandlingStrategy('stop');
+    lib.registerHandler(() => sleep(250).then(() => log('reloaded')), {
+      signal: 'SIGHUP',
+      shouldTerminate: false,
+    });
+    lib.registerHandler(() => log('cleanup'));
+    process.emit('SIGHUP');
+  },
+  { lines: ['reloaded', 'cleanup'] },
+);
+
+same(
+  "a signal's own handler can set the timeout",
+  ({ lib, log, sleep, hold }) => {
+    lib.setShutdownTimeout(100);
+    lib.registerHandler(() => lib.setShutdownTimeout(1900) ?? sleep(200), { signal: 'SIGTERM' });
+    lib.registerHandler(() => sleep(400).then(() => log('saved')));
+    hold();
+    log('ready');
+  },
+  { lines: ['saved'], exit: 15 },
+);
+
+same(
+  'a handler can set the strategy, for the errors that follow',
+  ({ lib, log }) => {
+    for (const step of ['throw', 'stop', 'log', 'throw', 'log']) {
+      const acts = {
+        throw: () => JSON.parse('{'),
+        stop: () => lib.setErrorHandlingStrategy('stop'),
+        log: () => log('ran'),
+      };
+      lib.registerHandler(acts[step]);
+    }
+  },
+  { lines: ['ran'], exit: 1 },
+);
+
+same(
+  "another signal's own handler runs during the shutdown",
+  ({ lib, log, sleep }) => {
+    lib.registerHandler((name) => log('own', name), { signal: 'SIGUSR2' });
+    lib.registerHandler(async () => {
+      process.kill(process.pid, 'SIGUSR2');
+      log(await sleep(100, 'done'));
+    });
+  },
+  { lines: ['own SIGUSR2', 'done'] },
+);

@@ -1,7 +1,14 @@
 import test from 'ava';
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
-import { HAS_EXECVE, runScript, shutDown, startService } from '../helpers/app.js';
+import {
+  HAS_EXECVE,
+  NODE_MAJOR,
+  startApp,
+  runScript,
+  shutDown,
+  startService,
+} from '../helpers/app.js';
 
 /** Each way in which process.exit() would hang, and the code that the run deserves. */
 const CODES = { thread: 124, read: 0, crypto: 124, spin: 124, native: 124 };
@@ -120,4 +127,112 @@ for (const ending of ['by itself', 'with process.exit']) {
     );
     t.deepEqual([code ?? signal, lines], [HAS_EXECVE ? 124 : 'SIGKILL', ['exit 124']]);
   });
+}
+
+for (const way of ['a signal', 'the natural end', 'process.exit()', 'process.exit() in the run']) {
+  for (const add of ['on', 'prependListener']) {
+    test(`an exit listener (${add}) that throws after ${way} exits 1`, async (t) => {
+      const { code, stderr } = await runScript(
+        t,
+        ({ createShutdown, args }) => {
+          createShutdown({ timeout: 2000 });
+          process[args.add]('exit', () => JSON.parse('{'));
+          if (args.way === 'the natural end') return;
+          setInterval(() => {}, 1e6);
+          if (args.way.endsWith('run')) process.on('SIGTERM', () => process.exit(0));
+          if (args.way === 'process.exit()') setTimeout(() => process.exit(0));
+          else process.kill(process.pid, 'SIGTERM');
+        },
+        { args: { way, add } },
+      );
+      t.regex(stderr, /SyntaxError/);
+      t.is(code, 1);
+    });
+  }
+}
+
+test('after an exit listener has thrown, the next is called and the report is corrected', async (t) => {
+  const result = await shutDown(t, ({ createShutdown, log }) => {
+    process.on('exit', () => JSON.parse('{')).on('exit', (code) => log('next', code));
+    return createShutdown();
+  });
+  t.like(result, { code: 1, lines: ['next 1'], report: { exitCode: 1 } });
+});
+
+test("an exit listener's own process.exit() does not hang on a thread", async (t) => {
+  const { code, signal } = await shutDown(t, ({ createShutdown, faults }) => {
+    createShutdown().register(faults, { export: 'waitsOnFifo', timeout: 200 });
+    process.on('exit', () => process.exit(7));
+  });
+  t.is(code ?? signal, HAS_EXECVE ? 7 : 'SIGKILL');
+});
+
+for (const [kind, ending] of [
+  ['a parked read', 'SIGKILL'],
+  ['a promise that never settles', 124],
+]) {
+  test(`under the permission model, ${kind} does not hold the exit`, async (t) => {
+    const permission = NODE_MAJOR === 20 ? '--experimental-permission' : '--permission';
+    const app = await startService(
+      t,
+      ({ createShutdown, never, args }) => {
+        const { readFile } = process.getBuiltinModule('fs/promises');
+        createShutdown().register(args ? () => readFile('fifo') : never, { timeout: 100 });
+      },
+      {
+        args: ending === 'SIGKILL',
+        flags: [permission, '--allow-worker', '--allow-fs-read=*', '--allow-fs-write=*'],
+      },
+    );
+    spawnSync('mkfifo', ['fifo'], { cwd: app.cwd });
+    const { code, signal, ms } = await app.kill();
+    t.is(code ?? signal, ending);
+    t.true(ms < 3000);
+  });
+}
+
+/** Ends in one of the ways that pass Node's own exit by. */
+function bypassExit({ createShutdown, never, log, args }) {
+  const shutdown = createShutdown({ timeout: 300, reraise: true, reporter: false });
+  if (process.stdin.isTTY) process.stdin.setRawMode(true);
+  log('started');
+  if (args === 'execve') shutdown.register(never);
+  if (args === 'the watchdog')
+    shutdown.register(() =>
+      process.getBuiltinModule('crypto').pbkdf2Sync('a', 'b', 2 ** 31 - 1, 64, 'sha512'),
+    );
+  setInterval(() => {}, 1e6);
+  process.kill(process.pid, 'SIGTERM');
+}
+
+const hasScript = spawnSync('script', ['--version']).status === 0;
+
+for (const way of ['reraise', 'execve', 'the watchdog']) {
+  const options = { args: way, isService: false };
+
+  test(`a shared pipe is blocking again after an exit by ${way}`, async (t) => {
+    const command = [
+      'sh',
+      '-c',
+      '{ "$0" app.js; grep flags /proc/self/fdinfo/1; } | cat',
+      process.execPath,
+    ];
+    const { stdout } = await startApp(t, bypassExit, { ...options, command }).done;
+    t.is(Number.parseInt(/^started\nflags:\s+(\d+)/.exec(stdout)[1], 8) & 0o4000, 0);
+  });
+
+  (hasScript ? test : test.skip)(
+    `a terminal is not left raw by ${way} (needs script)`,
+    async (t) => {
+      const command = ['script', '-qec', `"${process.execPath}" app.js; stty -a`, '/dev/null'];
+      const stdio = ['pipe', 'pipe', 'pipe'];
+      const { stdout } = await startApp(t, bypassExit, {
+        ...options,
+        command,
+        stdio,
+        env: { SHELL: '/bin/sh' },
+      }).done;
+      t.regex(stdout, /started[^]* icanon .* echo /);
+    },
+  );
 }

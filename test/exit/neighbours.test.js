@@ -4,35 +4,7 @@ import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
-import {
-  createProject,
-  ROOT,
-  runScript,
-  shutDown,
-  startService,
-  statuses,
-} from '../helpers/app.js';
-
-for (const delay of [0, 200]) {
-  test(`a neighbour's process.exit(0) after ${delay} ms is no success, and the unfinished are named`, async (t) => {
-    const result = await shutDown(
-      t,
-      ({ createShutdown, handlers, args }) => {
-        const shutdown = createShutdown();
-        shutdown.register(handlers, { name: 'slow', export: 'nap', data: 5000 });
-        shutdown.register(() => {}, { name: 'later', phase: 2 });
-        process.on('SIGTERM', () =>
-          args ? setTimeout(() => process.exit(0), args) : process.exit(0),
-        );
-        return shutdown;
-      },
-      { args: delay },
-    );
-    t.like(result, { code: 1, report: { status: 'forced', exitCode: 1 } });
-    t.deepEqual(statuses(result), { slow: delay ? 'failed' : 'skipped', later: 'skipped' });
-    t.regex(result.stderr, /slow .*process\.exit\(\) was called\n.*later /);
-  });
-}
+import { createProject, ROOT, runScript, shutDown, startService } from '../helpers/app.js';
 
 function copyPackage(t) {
   const copy = createProject(t);

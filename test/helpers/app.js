@@ -1,6 +1,14 @@
 // A test writes its program as a function. The function's text runs in a real child process, against
 // the built package, and is given what kit.js exports and the test's `args`. It can close over nothing.
-import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
@@ -10,6 +18,8 @@ import { startChild } from './child.js';
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const NODE_MAJOR = Number.parseInt(process.versions.node);
 export const HAS_EXECVE = 'execve' in process;
+/** Where the heavy third-party packages are, once test/integration has been installed. */
+export const HEAVY = join(ROOT, 'test/integration/node_modules');
 const KIT = new URL('kit.js', import.meta.url).href;
 
 export function createFolder(t, files = {}) {
@@ -22,9 +32,10 @@ export function createFolder(t, files = {}) {
 /** A folder in which `lastrites` and all of its development dependencies can be imported. */
 export function createProject(t, files = {}) {
   const outer = createFolder(t);
-  const project = join(outer, 'app');
+  const project = join(outer, 'heavy/app');
   mkdirSync(join(project, 'node_modules'), { recursive: true });
   symlinkSync(join(ROOT, 'node_modules'), join(outer, 'node_modules'));
+  symlinkSync(HEAVY, join(outer, 'heavy/node_modules'));
   symlinkSync(ROOT, join(project, 'node_modules', 'lastrites'));
   writeFiles(project, { 'package.json': '{"type":"module"}', ...files });
   return project;
@@ -73,6 +84,17 @@ export function runScript(t, program, options) {
   return startApp(t, program, { ...options, isService: false }).done;
 }
 
+/** Runs a command to its end, with time for an install or a build. */
+export function runCommand(t, cwd, command, env) {
+  return startChild(t, command, { cwd, env, guard: 170_000 }).done;
+}
+
+/** The lines of a file that a program wrote, if it did. */
+export function readLines({ cwd }, name = 'appended') {
+  const file = join(cwd, name);
+  return existsSync(file) ? readFileSync(file, 'utf8').split('\n').filter(Boolean) : [];
+}
+
 export function statuses({ report }) {
   return Object.fromEntries(report.handlers.map(({ name, status }) => [name, status]));
 }
@@ -85,6 +107,6 @@ export async function findFreePort() {
   return port;
 }
 
-export function bin(name) {
-  return join(ROOT, 'node_modules', '.bin', name);
+export function bin(name, modules = join(ROOT, 'node_modules')) {
+  return join(modules, '.bin', name);
 }

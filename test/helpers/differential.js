@@ -1,4 +1,4 @@
-import { NODE_MAJOR, startApp } from './app.js';
+import { startApp } from './app.js';
 
 const PUBLISHED = {
   adeiu: '@darkobits/adeiu',
@@ -6,8 +6,8 @@ const PUBLISHED = {
   'shutdown-cleanup': '@hypercliq/shutdown-cleanup',
 };
 
-/** shutdown-cleanup 8 needs Node 22. */
-export const canRunPublished = (name) => name !== 'shutdown-cleanup' || NODE_MAJOR >= 22;
+/** Set by test/integration, which has them installed. */
+const HAS_PUBLISHED = Boolean(process.env.WITH_PUBLISHED);
 
 /**
  * Runs a program that is given one of the libraries as `lib`. If it prints `ready`, it is sent
@@ -40,11 +40,9 @@ export function compareWith(test, name) {
     test(title, async (t) =>
       t.deepEqual((await runWith(t, `lastrites/${name}`, program, options)).seen, ours),
     );
-    (canRunPublished(name) ? test : test.skip)(
-      `${title}: the published package ${ours === published ? 'agrees' : 'differs'}`,
-      async (t) =>
-        t.deepEqual((await runWith(t, PUBLISHED[name], program, options)).seen, published),
-    );
+    if (!HAS_PUBLISHED) return;
+    test(`${title}: the published package ${ours === published ? 'agrees' : 'differs'}`, async (t) =>
+      t.deepEqual((await runWith(t, PUBLISHED[name], program, options)).seen, published));
   };
   return {
     differs,

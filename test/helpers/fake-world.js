@@ -7,6 +7,7 @@ import { buildReport } from '../../src/report/build.ts';
 /**
  * Each spec is a handler's options and `does`, one act per attempt with the last repeating:
  * `{ takes, status, waits, blocks }`. `waits` is time in a queue; `blocks` holds the clock's thread.
+ * With `parts`, each item is its own act.
  */
 export function createWorld(specs, policy = {}, options = {}) {
   let now = 0;
@@ -23,6 +24,7 @@ export function createWorld(specs, policy = {}, options = {}) {
   const note = (type, { step }, more) => log.push({ type, name: step.name, at: now, ...more });
 
   const executor = {
+    width: 2,
     start(job) {
       const { handler } = job;
       const {
@@ -30,7 +32,7 @@ export function createWorld(specs, policy = {}, options = {}) {
         status = 'ok',
         waits = 0,
         blocks = false,
-      } = handler.does.length > 1 ? handler.does.shift() : handler.does[0];
+      } = job.part === undefined ? nextAct(handler) : handler.read().data;
       let cancel;
       let hasBegun = false;
       const end = () => {
@@ -94,4 +96,8 @@ export function createWorld(specs, policy = {}, options = {}) {
 
 export function simulate(...args) {
   return createWorld(...args).finish();
+}
+
+function nextAct({ does }) {
+  return does.length > 1 ? does.shift() : does[0];
 }

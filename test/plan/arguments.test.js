@@ -24,7 +24,9 @@ for (const [options, code, message] of [
   [{ triggers: ['SIGTREM'] }, 'BAD_SIGNAL', /Did you mean "SIGTERM"/],
   [{ triggers: ['SIGKILL'] }, 'BAD_SIGNAL', /cannot be caught/],
   [{ triggers: ['beforeexit'] }, 'BAD_SIGNAL', /Did you mean "beforeExit"/],
-  [{ triggers: ['exit'] }, 'BAD_SIGNAL', /too late/],
+  [{ linger: -1 }, 'BAD_OPTION', /0 or more/],
+  [{ execArgv: '--no-warnings' }, 'BAD_OPTION', /an array of Node flags/],
+  [{ execArgv: ['app.js'] }, 'BAD_OPTION', /an array of Node flags/],
   [{ triggers: [15] }, 'BAD_SIGNAL', /15 in `triggers`/],
   [{ onError: 'halt' }, 'BAD_OPTION', /"continue" or "stop"/],
   [{ exitCode: 3 }, 'BAD_OPTION', /a function/],
@@ -59,6 +61,19 @@ for (const [title, handler, options, code, message] of [
     'BAD_OPTION',
     /second attempt/,
   ],
+  ['a reserve of the whole deadline', noop, { reserve: 9000 }, 'BAD_OPTION', /leaves nothing/],
+  ['parts for a function', noop, { parts: noop }, 'BAD_OPTION', /main thread/],
+  ['parts as an array', handlers, { parts: [1] }, 'BAD_OPTION', /a function that returns/],
+  ['parts with data', handlers, { parts: noop, data: 1 }, 'BAD_OPTION', /takes its place/],
+  ['afterDeath on a thread', handlers, { afterDeath: true }, 'BAD_OPTION', /isolate/],
+  [
+    'afterDeath with a data function',
+    handlers,
+    { afterDeath: true, isolate: 'process', data: noop },
+    'BAD_OPTION',
+    /as a value/,
+  ],
+  ['living on after exit', noop, { on: 'exit', terminate: false }, 'BAD_OPTION', /lives on/],
   ['data that cannot be cloned', handlers, { data: { noop } }, 'BAD_DATA', /cannot be cloned/],
 ]) {
   test(`register refuses ${title}, and registers nothing`, (t) => {
@@ -129,4 +144,38 @@ test('a handler that could never run is refused', async (t) => {
   t.throws(() => shutdown.register(noop), { code: 'ERR_LASTRITES_FINISHED' });
   await shutdown[Symbol.asyncDispose]();
   t.throws(() => shutdown.register(noop), { code: 'ERR_LASTRITES_DISPOSED' });
+});
+
+test('reserves add up by phase, and unregistering gives one back', (t) => {
+  const shutdown = create(t);
+  shutdown.register(noop, { phase: 2, reserve: 5000 });
+  const unregister = shutdown.register(noop, { phase: 2, reserve: 6000 });
+  const addThird = () => shutdown.register(noop, { phase: 3, reserve: 3500 });
+  t.throws(addThird, { message: /9500 ms/ });
+  unregister();
+  t.notThrows(addThird);
+});
+
+test("another platform's signal is no mistake", async (t) => {
+  await t.notThrowsAsync(
+    createShutdown({ triggers: ['SIGINFO', 'SIGBREAK'], warm: false }).dispose(),
+  );
+});
+
+test('a disposable is a handler, named after its class', async (t) => {
+  const shutdown = create(t);
+  const closed = [];
+  class Pool {
+    async [Symbol.asyncDispose]() {
+      closed.push(this);
+    }
+  }
+  const all = [new Pool(), { [Symbol.dispose]: () => closed.push(all[1]) }];
+  for (const disposable of all) shutdown.register(disposable);
+  const { handlers: rows } = await shutdown.run();
+  t.deepEqual(
+    rows.map(({ name, status }) => `${name} ${status}`),
+    ['Pool ok', 'disposable ok'],
+  );
+  t.deepEqual(closed, all);
 });

@@ -127,3 +127,19 @@ test('process.exit() before any trigger keeps its code, and the file says that n
     rows: { a: { status: 'skipped' } },
   });
 });
+
+for (const [title, prefix] of [
+  ['a socket', []],
+  ['a redirected log', ['sh', '-c', 'echo earlier >log; "$0" "$@" >>log; cat log']],
+]) {
+  test(`reportFile: '/dev/stdout' adds a line to ${title}`, async (t) => {
+    const { lines, stderr } = await runScript(
+      t,
+      ({ createShutdown, log }) =>
+        void createShutdown({ reportFile: '/dev/stdout' }).register(() => log('handler')),
+      { prefix },
+    );
+    t.like(JSON.parse(lines.pop()), { version: 1, status: 'ok' });
+    t.deepEqual([lines, stderr], [prefix.length > 0 ? ['earlier', 'handler'] : ['handler'], '']);
+  });
+}

@@ -201,3 +201,31 @@ test('an interruption kills what runs and gives every handler its row', async (t
   t.like(rows, { a: { status: 'failed' }, b: { status: 'skipped' } });
   t.is(find('kill', 'a').length, 1);
 });
+
+test('a phase keeps the largest reserve of its handlers, and the time for a takeover', async (t) => {
+  const specs = [
+    { name: 'first' },
+    { phase: 2, reserve: 3000 },
+    { phase: 2, reserve: 1000 },
+    { phase: 3 },
+  ];
+  const { find } = await simulate(specs, { timeout: 9000 });
+  t.is(find('begin', 'first')[0].deadline, 9000 - 3000 - 400 - 900);
+});
+
+test('a small reserve keeps no less than the usual share', async (t) => {
+  const { find } = await simulate([{ name: 'first' }, { phase: 2, reserve: 10 }], {
+    timeout: 9000,
+  });
+  t.is(find('begin', 'first')[0].deadline, 8100);
+});
+
+test('a handler that was squeezed is told how long it had, who used the rest, and the remedy', async (t) => {
+  const { rows } = await simulate([
+    { name: 'hog', where: 'main', does: hang },
+    { name: 'flush', phase: 2, does: [{ takes: 500 }] },
+    { name: 'own', phase: 2, timeout: 10, does: hang },
+  ]);
+  t.regex(rows.flush.error.message, /within 100 ms; 900 of the 1000 ms .* by "hog".*`reserve`/);
+  t.notRegex(rows.hog.error.message + rows.own.error.message, /reserve/);
+});

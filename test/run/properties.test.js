@@ -79,3 +79,26 @@ holds(
     specs.every(({ name, does }) => does[0].waits > 0 || rows[name].attempts > 0),
   { reserve: true, onError: 'continue', order: 'staggered' },
 );
+
+test('a handler has all of its reserve, whatever the other phases do', async (t) => {
+  const shares = fc.array(fc.integer({ min: 1, max: 33 }), { minLength: 1, maxLength: 3 });
+  const property = fc.asyncProperty(
+    plan,
+    shares,
+    fc.integer({ min: 300, max: 9000 }),
+    async (specs, percents, timeout) => {
+      const reserving = percents.map((percent, index) => ({
+        name: `r${index}`,
+        phase: index * 3,
+        reserve: (timeout * percent) / 100,
+        does: [{ takes: Infinity }],
+      }));
+      const { find } = await simulate([...specs, ...reserving], { timeout });
+      return reserving.every(({ name, reserve }) => {
+        const [{ at, deadline }] = find('begin', name);
+        return deadline - at >= reserve - 1e-6;
+      });
+    },
+  );
+  await t.notThrowsAsync(fc.assert(property, { seed: 20_261_219, numRuns: 400 }));
+});

@@ -211,3 +211,62 @@ test('a process that was suspended has not stalled', async (t) => {
   await sleep(300);
   t.like(await app.kill(), { code: 0, report: { reason: { type: 'signal' } } });
 });
+
+for (const stuck of [
+  'from the start',
+  'just before its phase ends',
+  'in a native call',
+  'in a signal listener',
+]) {
+  test(`a handler has all of its reserve after a main thread that is stuck ${stuck}`, async (t) => {
+    const { lines } = await shutDown(
+      t,
+      ({ createShutdown, handlers, block, sleep, args }) => {
+        const shutdown = createShutdown({ timeout: 2000 });
+        const { execSync } = process.getBuiltinModule('child_process');
+        if (args === 'in a signal listener') process.on('SIGTERM', () => block());
+        shutdown.register(async ({ timeLeft }) => {
+          if (args === 'just before its phase ends') await sleep(timeLeft() - 30);
+          if (args === 'in a native call') execSync('sleep 20', { stdio: 'ignore' });
+          block();
+        });
+        shutdown.register(handlers, { phase: 2, export: 'describeContext', reserve: 1000 });
+        return shutdown;
+      },
+      { args: stuck },
+    );
+    t.true(JSON.parse(lines[0]).left >= 1000, lines[0]);
+  });
+}
+
+function rescueAfter({ createShutdown, handlers, block, args }) {
+  const fs = process.getBuiltinModule('fs');
+  const shutdown = createShutdown({ timeout: 1800 });
+  shutdown.register(() => block());
+  shutdown.register(handlers, { name: 'flush', phase: 2, reserve: 1000, data: () => 'saved' });
+  shutdown.on('start', () => {
+    if (args === 'EMFILE') for (;;) fs.openSync('app.js');
+    if (args !== 'chdir') return;
+    process.chdir(fs.mkdtempSync('gone'));
+    fs.rmdirSync(process.cwd());
+  });
+  return shutdown;
+}
+
+for (const [title, options] of [
+  [
+    'NODE_OPTIONS has a flag that no thread can take',
+    { env: { NODE_OPTIONS: '--use-openssl-ca' } },
+  ],
+  ['the working directory is gone', { args: 'chdir' }],
+]) {
+  test(`the rescue works where ${title}`, async (t) => {
+    t.like(await shutDown(t, rescueAfter, options), { code: 124, lines: ['saved'] });
+  });
+}
+
+test('a rescue that has no file descriptors says so', async (t) => {
+  const prefix = ['sh', '-c', 'ulimit -n 200; exec "$0" "$@"'];
+  const { stderr } = await shutDown(t, rescueAfter, { args: 'EMFILE', prefix });
+  t.regex(stderr, /failed +flush .*EMFILE/);
+});

@@ -2,7 +2,8 @@ import { isRecord } from '../../src/plan/check.js';
 import type { Handler, ModuleRef } from '../../src/plan/types.js';
 import { url, workerThreads } from '../../src/runtime/builtins.js';
 import { describeError } from '../../src/runtime/error-info.js';
-import { createError, showValue } from '../../src/runtime/errors.js';
+import { createError, showValue, tryCall } from '../../src/runtime/errors.js';
+import { checkDescriptors, createRequire } from '../../src/runtime/files.js';
 
 type Exported = NonNullable<Handler['fn']>;
 
@@ -28,11 +29,12 @@ export async function loadExport(module: ModuleRef): Promise<Exported> {
 
 /** Adds the remedy where it is Node's own handling of TypeScript that fell short. */
 function explain(error: unknown, href: string): never {
-  const { code, message } = describeError(error);
+  checkDescriptors();
+  const { name, code, message } = describeError(error);
   const isStripping = /^ERR_(UNSUPPORTED_.*TYPE|MODULE_NOT_FOUND|UNKNOWN_FILE_EXT)/.test(
     String(code),
   );
-  if (hasTsx || !isStripping || !TYPESCRIPT.test(href)) throw error;
+  if (hasTsx || !(isStripping || name === 'SyntaxError') || !TYPESCRIPT.test(href)) throw error;
   throw createError(
     'ERR_LASTRITES_NO_TYPESCRIPT',
     `${message}. For TypeScript that Node cannot load itself, install tsx and start with ` +
@@ -60,18 +62,22 @@ function pickExport(namespace: Record<string, unknown>, name: string): Exported 
 /** `--import tsx` does not reach `import()` on a worker thread, so the loader is registered here. */
 async function prepareTypeScript(href: string): Promise<void> {
   if (hasTsx) return;
-  const words = [...process.execArgv, ...(process.env.NODE_OPTIONS?.split(' ') ?? [])];
-  const flag = words.findLast((word) => /(^|[=/\\])tsx($|[/\\](dist|esm|cjs))/.test(word));
+  const flag = process.execArgv.findLast((word) =>
+    /(^|[=/\\])tsx($|[/\\](dist|esm|cjs))/.test(word),
+  );
   if (flag && workerThreads.isMainThread) return;
   const canStrip = Reflect.get(process.features, 'typescript') && !href.endsWith('.tsx');
   if (!flag && (canStrip || !TYPESCRIPT.test(href))) return;
 
   // The `tsx` command names its own copy, which may be a global one.
-  const origins = [/file:.*/.exec(flag ?? '')?.[0], href, import.meta.url, url.pathToFileURL('x')];
+  const origins = [
+    /file:.*/.exec(flag ?? '')?.[0],
+    href,
+    __filename,
+    tryCall(() => url.pathToFileURL('x')),
+  ];
   const require = origins
-    .flatMap((origin) =>
-      origin ? process.getBuiltinModule('node:module').createRequire(origin) : [],
-    )
+    .flatMap((origin) => (origin ? createRequire(origin) : []))
     .find(canFindTsx);
   if (!require) return;
   hasTsx = true;

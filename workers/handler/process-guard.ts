@@ -1,17 +1,25 @@
 // A thread in each isolated child. Whatever the handler is doing to the child's main thread, this
 // one ends the process group when the parent is gone, and tells the parent where the handler is.
-import { LIFELINE_FD } from '../../src/executors/protocol.js';
+// It is built into process-host as a string, so no tool can load it anywhere else.
+import { ChildFd, GuardCell, Lifeline } from '../../src/executors/protocol.js';
 import { workerThreads } from '../../src/runtime/builtins.js';
+import { clock } from '../../src/runtime/clock.js';
 import { connectInspector, evaluateIn, readStack } from '../../src/runtime/inspector.js';
+import { ABORT_GRACE_MS } from '../../src/timing.js';
+import { killOwnGroup } from './kill-group.js';
 
-const lifeline = new (process.getBuiltinModule('node:net').Socket)({ fd: LIFELINE_FD });
+const cells = workerThreads.workerData as Int32Array;
+const lifeline = new (process.getBuiltinModule('node:net').Socket)({ fd: ChildFd.lifeline });
 
 lifeline.on('error', () => {}); // 'close' follows.
 lifeline.on('close', () => {
-  process.kill(process.platform === 'win32' ? process.pid : -process.pid, 'SIGKILL');
+  const ms = Atomics.load(cells, GuardCell.afterDeathMs);
+  if (ms === 0) killOwnGroup();
+  else clock.at(clock.now() + ms + ABORT_GRACE_MS, killOwnGroup);
 });
-lifeline.on('data', () => {
-  const session = connectInspector();
+lifeline.on('data', (orders: Buffer) => {
+  if (orders.includes(Lifeline.writeDirectly)) Atomics.store(cells, GuardCell.isDirect, 1);
+  const session = orders.includes(Lifeline.locate) && connectInspector();
   if (!session) return;
   void readStack(evaluateIn(session)).then((stack) => {
     session.disconnect();

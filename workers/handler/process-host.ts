@@ -1,51 +1,118 @@
 // The main file of a child under `isolate: 'process'`.
-import type { ChildMessage, HostRequest, Reply } from '../../src/executors/protocol.js';
+import {
+  AFTER_DEATH_VARIABLE,
+  ChildFd,
+  GuardCell,
+  type ChildMessage,
+  type HostRequest,
+  type Reply,
+  type StandbyRequest,
+} from '../../src/executors/protocol.js';
 import { crashWith } from '../../src/executors/runner.js';
 import { fs, workerThreads } from '../../src/runtime/builtins.js';
 import { clock } from '../../src/runtime/clock.js';
 import { describeError } from '../../src/runtime/error-info.js';
-import { findWorker } from '../../src/runtime/files.js';
-import { markAsHost } from '../../src/runtime/host-mark.js';
+import { tryCall } from '../../src/runtime/errors.js';
+import { isInsideHost, markAsHost } from '../../src/runtime/host-mark.js';
 import { getHelperOptions } from '../../src/runtime/inspector.js';
-import type { Fd } from '../../src/runtime/output.js';
-import { redirectOutput, serve } from './serve.js';
+import { escapeText, type Fd } from '../../src/runtime/output.js';
+import { killOwnGroup } from './kill-group.js';
+import { markHostListeners } from './leftovers.js';
+import { copyResult, copyResultsTo, redirectOutput, serve } from './serve.js';
 
-const pause = new Int32Array(new SharedArrayBuffer(4));
+declare const GUARD_SOURCE: string;
 
-markAsHost();
-redirectOutput(writeWhole);
-// systemd signals every process of a service at once. It is for the parent to end this one.
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'])
-  process.on(signal, () => {});
-
+const cells = new Int32Array(new SharedArrayBuffer(8));
+/** What to run if the parent dies, until it is sent anything else to run. */
+let standby: StandbyRequest | undefined;
 let isServing = false;
-process.on('uncaughtException', (error) => {
-  if (!isServing) throw error;
-  answer(crashWith(describeError(error)));
-});
-process.on('message', (request: HostRequest) => {
+
+// Loaded anywhere else, as by a bundler, this file does nothing.
+if (require.main === module && process.send && isInsideHost()) start();
+
+function start(): void {
+  markAsHost();
+  outliveParentBy(Number(process.env[AFTER_DEATH_VARIABLE] ?? 0));
+  delete process.env[AFTER_DEATH_VARIABLE];
+  redirectOutput(writeWhole);
+  copyResultsTo((copy) =>
+    tryCall(() => fs.writeSync(ChildFd.result, `${JSON.stringify(copy)}\n`, 0)),
+  );
+  // systemd signals every process of a service at once. It is for the parent to end this one.
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'])
+    process.on(signal, () => {});
+  // A handler that ends this process must not leave its subprocesses behind.
+  process.on('exit', () => process.connected || killOwnGroup());
+  markHostListeners();
+
+  const options = { ...getHelperOptions(), eval: true, workerData: cells };
+  const guard = new workerThreads.Worker(GUARD_SOURCE, options);
+  const isGuarded = new Promise((resolve) => guard.once('message', resolve));
+  // No handler code runs until the guard is up.
+  void isGuarded.then(() => send({ status: 'ok', endedAt: clock.now() }));
+  process.on('uncaughtException', (error) => {
+    if (!isServing) throw error;
+    const crash = crashWith(describeError(error));
+    copyResult(crash);
+    answer(crash);
+  });
+  process.on('message', (request: HostRequest | StandbyRequest) => {
+    if (request.type === 'standby') return void (standby = request);
+    if (request.type === 'run') {
+      standby = undefined;
+      outliveParentBy(request.afterDeathMs ?? 0);
+    }
+    isServing = true;
+    void serve(request).then((reply) => {
+      // Under `afterDeath`, loading is not what keeps an orphan alive.
+      if (request.type === 'load' && !process.connected) return;
+      answer(reply);
+    });
+  });
+  // This comes after all of the parent's messages.
+  const onOrphaned = (): void => void isGuarded.then(runAfterDeath);
+  if (process.connected) process.once('disconnect', onOrphaned);
+  else onOrphaned();
+}
+
+function runAfterDeath(): void {
+  if (!standby) return isServing ? undefined : killOwnGroup();
+  const { run, env } = standby;
   isServing = true;
-  void serve(request).then(answer);
-});
-// No handler code runs until the guard is up.
-new workerThreads.Worker(findWorker('process-guard'), getHelperOptions()).once('message', () =>
-  answer({ status: 'ok', endedAt: clock.now() }),
-);
+  void serve({ ...run, env, deadline: clock.now() + (run.afterDeathMs ?? 0) }).then(answer);
+}
+
+function outliveParentBy(ms: number): void {
+  Atomics.store(cells, GuardCell.afterDeathMs, Math.min(Math.ceil(ms), 2 ** 31 - 1));
+}
 
 function answer(reply: Reply): void {
   isServing = false;
+  if (process.connected) return send(reply);
+  if (reply.error)
+    writeWhole(
+      2,
+      `lastrites: a handler failed after the application's death: ${escapeText(reply.error.message)}\n`,
+    );
+  killOwnGroup();
+}
+
+function send(reply: Reply): void {
   process.send?.({ lastrites: reply } satisfies ChildMessage, undefined, undefined, () => {});
 }
 
 function writeWhole(fd: Fd, chunk: string | Uint8Array): void {
   const bytes = Buffer.from(chunk);
   for (let offset = 0; offset < bytes.length;) {
+    const isDirect = Atomics.load(cells, GuardCell.isDirect) === 1;
     try {
-      offset += fs.writeSync(fd, bytes, offset);
+      offset += fs.writeSync(isDirect ? ChildFd[fd] : fd, bytes, offset);
     } catch (error) {
-      // Anything but a full pipe means that the parent is gone, and the guard is about to act.
-      if ((error as NodeJS.ErrnoException).code !== 'EAGAIN') return;
-      Atomics.wait(pause, 0, 0, 1);
+      const isFull = (error as NodeJS.ErrnoException).code === 'EAGAIN';
+      if (isFull) Atomics.wait(cells, GuardCell.isDirect, Number(isDirect), 1);
+      else if (isDirect) return;
+      // The parent is gone, but its log may not be.
+      else Atomics.store(cells, GuardCell.isDirect, 1);
     }
   }
 }

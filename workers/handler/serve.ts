@@ -1,51 +1,101 @@
 // What a thread and a child process have in common: loading a module and running its handler.
-import { invoke } from '../../src/executors/invoke.js';
-import type { HostRequest, Reply } from '../../src/executors/protocol.js';
+import { invoke, type Abort } from '../../src/executors/invoke.js';
+import type {
+  AttemptId,
+  HostRequest,
+  Reply,
+  ResultCopy,
+  RunRequest,
+} from '../../src/executors/protocol.js';
+import { crashWith, describeDeath } from '../../src/executors/runner.js';
+import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
 import { reviveReason } from '../../src/plan/reason.js';
-import type { Signature } from '../../src/plan/types.js';
-import type { Call, Result } from '../../src/run/ports.js';
-import { timers } from '../../src/runtime/builtins.js';
-import { clock } from '../../src/runtime/clock.js';
-import { describeError } from '../../src/runtime/error-info.js';
+import type { Result } from '../../src/run/ports.js';
+import { clock, nextTurn } from '../../src/runtime/clock.js';
+import { describeError, describeTimeout } from '../../src/runtime/error-info.js';
 import type { Fd } from '../../src/runtime/output.js';
+import { awaitWrites, callExitListeners, listExitListeners, watchHandles } from './leftovers.js';
 import { loadExport } from './load.js';
 
+type Ask = Omit<RunRequest, 'type' | 'module' | 'id'>;
+
+/** The attempt that is running, if one is. */
+let current: AttemptId | undefined;
+let saveCopy: ((copy: ResultCopy) => void) | undefined;
+
+/** Has each result copied to where the watchdog can read it, also if the host dies under it. */
+export function copyResultsTo(save: (copy: ResultCopy) => void): void {
+  saveCopy = save;
+  process.on('exit', (code) => copyResult(crashWith(describeDeath(`it exited with code ${code}`))));
+}
+
+export function copyResult(result: Result): void {
+  if (current) saveCopy?.({ ...current, result });
+  current = undefined;
+}
+
 export async function serve(request: HostRequest): Promise<Reply> {
-  try {
-    const fn = await loadExport(request.module);
-    if (request.type === 'load') return { status: 'ok', endedAt: clock.now() };
-    return await run(fn, request.signature, { ...request, reason: reviveReason(request.reason) });
-  } catch (error) {
-    return { status: 'failed', error: describeError(error), endedAt: clock.now() };
+  for (const [name, value] of Object.entries(request.env ?? {})) {
+    if (value === null) delete process.env[name];
+    else process.env[name] = value;
   }
+  if (request.type === 'run')
+    current = { id: request.id, attempt: request.attempt, part: request.part };
+  const reply = await answer(request).catch((error: unknown): Reply => ({
+    status: 'failed',
+    error: describeError(error),
+    endedAt: clock.now(),
+    isSpent: request.type !== 'load',
+  }));
+  copyResult(reply);
+  return reply;
 }
 
 /** Runs a handler that does nothing, so that V8 has compiled this path before it is in a hurry. */
 export function warmUp(): Promise<Reply> {
   const deadline = clock.now() + 60_000;
-  return run(async () => {}, 'context', {
+  return run(async () => {}, {
+    signature: 'context',
     reason: { type: 'manual' },
     attempt: 1,
+    part: 0,
     deadline,
     data: undefined,
   });
 }
 
-async function run(
-  fn: Parameters<typeof invoke>[0],
-  signature: Signature,
-  call: Call & { data: unknown },
-): Promise<Reply> {
-  const resources = process.getActiveResourcesInfo().length;
-  let abort: (() => void) | undefined;
-  const cancel = clock.at(call.deadline, () => abort?.());
-  const { status, error, endedAt } = await new Promise<Result>((resolve) => {
-    abort = invoke(fn, signature, call, resolve);
+async function answer(request: HostRequest): Promise<Reply> {
+  if (request.type === 'finish') callExitListeners();
+  else {
+    const fn = await loadExport(request.module);
+    if (request.type === 'run') return run(fn, request);
+  }
+  return { status: 'ok', endedAt: clock.now() };
+}
+
+async function run(fn: Parameters<typeof invoke>[0], ask: Ask): Promise<Reply> {
+  const hasOpenHandles = watchHandles();
+  let abort: Abort | undefined;
+  const cancel = clock.at(ask.deadline, () => abort?.());
+  let { status, error, endedAt } = await new Promise<Result>((resolve) => {
+    abort = invoke(fn, ask.signature, { ...ask, reason: reviveReason(ask.reason) }, resolve);
   });
   cancel();
   // A rejection that the handler left unhandled surfaces in this turn, and so counts against it.
-  await new Promise((resolve) => timers.setImmediate(resolve));
-  return { status, error, endedAt, isSpent: process.getActiveResourcesInfo().length > resources };
+  await nextTurn();
+  const writes = status === 'ok' && awaitWrites(Math.min(ask.deadline, endedAt + DEFAULT_TIMEOUT));
+  if (writes && !(await writes)) {
+    status = 'timeout';
+    error = describeTimeout(
+      'it returned, but a file or network request that it left did not finish in time',
+    );
+  }
+  const hasListeners = listExitListeners().length > 0;
+  const isSpent = hasOpenHandles() || hasListeners;
+  // Between two parts, the module goes on living.
+  if (ask.part === undefined) callExitListeners();
+  if (writes || hasListeners) endedAt = clock.now();
+  return { status, error, endedAt, isSpent };
 }
 
 /**

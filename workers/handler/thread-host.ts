@@ -1,36 +1,71 @@
 // The file that piscina runs on each handler thread.
-import type { Attach, HostRequest, Notice, Reply } from '../../src/executors/protocol.js';
+import {
+  Cell,
+  type Attach,
+  type HostRequest,
+  type Notice,
+  type Reply,
+} from '../../src/executors/protocol.js';
+import { crashWith } from '../../src/executors/runner.js';
 import { describeError } from '../../src/runtime/error-info.js';
 import { markAsHost } from '../../src/runtime/host-mark.js';
-import { redirectOutput, serve, warmUp } from './serve.js';
+import { listExitListeners, markHostListeners } from './leftovers.js';
+import { copyResult, copyResultsTo, redirectOutput, serve, warmUp } from './serve.js';
 
 /** A thread that is this many writes ahead of its owner gives it a moment to catch up. */
 const BURST = 500;
-const PAUSE = 20;
+const CATCH_UP_MS = 20;
+
+let cells: Int32Array;
+let hasLeftovers = false;
 
 export default async function host(request: HostRequest | Attach): Promise<Reply> {
   if (request.type === 'attach') return attach(request);
+  Atomics.store(cells, Cell.atWork, 1);
   const reply = await serve(request);
-  if (request.type === 'run') {
-    request.witness?.postMessage(reply);
-    request.witness?.close();
-  }
+  hasLeftovers ||= reply.isSpent === true;
+  Atomics.store(cells, Cell.atWork, Number(hasLeftovers));
   return reply;
 }
 
-function attach({ port, backlog, ending }: Attach): Promise<Reply> {
+function attach({ port, resultPort, cells: shared }: Attach): Promise<Reply> {
+  cells = shared;
   markAsHost();
   const post = (notice: Notice): void => {
     port.postMessage(notice);
     // Logging in an endless loop would otherwise swamp the thread that has to terminate it.
-    const count = Atomics.add(backlog, 0, 1) + 1;
-    if (count % BURST === 0) Atomics.wait(backlog, 0, count, PAUSE);
+    const count = Atomics.add(cells, Cell.backlog, 1) + 1;
+    if (count % BURST === 0) Atomics.wait(cells, Cell.backlog, count, CATCH_UP_MS);
   };
   redirectOutput((fd, chunk) => post({ fd, chunk }));
+  copyResultsTo((copy) => resultPort.postMessage(copy));
   // Node's own way of passing the error on drops the code of its cause.
   process.on('uncaughtExceptionMonitor', (error) => {
-    if (process.listenerCount('uncaughtException') === 0) post({ crash: describeError(error) });
+    if (process.listenerCount('uncaughtException') > 0) return;
+    post({ crash: describeError(error) });
+    copyResult(crashWith(describeError(error)));
   });
-  process.on('exit', () => Atomics.store(ending, 0, 1));
+  process.on('exit', () => Atomics.store(cells, Cell.ending, 1));
+  watchForAddons(() => {
+    Atomics.store(cells, Cell.hasAddon, 1);
+    port.once('message', stop).unref();
+  });
+  markHostListeners();
   return warmUp();
+}
+
+/** In place of a termination, which calls no listener either. */
+function stop(): void {
+  for (const listener of listExitListeners()) process.off('exit', listener as () => void);
+  process.exit();
+}
+
+/** Every addon is loaded through `process.dlopen`. A preload may have been there before us. */
+function watchForAddons(onLoad: () => void): void {
+  if (Object.keys(require.cache).some((file) => file.endsWith('.node'))) return onLoad();
+  const dlopen = process.dlopen.bind(process);
+  process.dlopen = (...args) => {
+    if (Atomics.load(cells, Cell.hasAddon) === 0) onLoad();
+    dlopen(...args);
+  };
 }

@@ -1,6 +1,8 @@
 import { fs } from '../../src/runtime/builtins.js';
 import { clock, sleepUntil } from '../../src/runtime/clock.js';
+import { tryCall } from '../../src/runtime/errors.js';
 import type { Fd } from '../../src/runtime/output.js';
+import type { WatchdogData } from '../../src/watchdog/messages.js';
 
 /**
  * Writes to the process's own descriptors, since a thread's `process.stdout` goes through the main
@@ -9,7 +11,15 @@ import type { Fd } from '../../src/runtime/output.js';
 export class DirectOutput {
   readonly #tails: Record<Fd, Promise<void>> = { 1: Promise.resolve(), 2: Promise.resolve() };
 
+  readonly #logFiles: WatchdogData['logFiles'];
+
+  constructor(logFiles: WatchdogData['logFiles']) {
+    this.#logFiles = logFiles;
+  }
+
   readonly write = (fd: Fd, chunk: string | Uint8Array): void => {
+    const file = this.#logFiles[fd];
+    if (file) return tryCall(() => fs.appendFileSync(file, chunk));
     this.#tails[fd] = this.#tails[fd].then(() => writeWhole(fd, Buffer.from(chunk)));
   };
 

@@ -1,65 +1,139 @@
+import type { Session } from 'node:inspector';
 import { clock, settleBy } from '../../src/runtime/clock.js';
+import { reviveError } from '../../src/runtime/error-info.js';
 import { connectInspector, evaluateIn, readStack } from '../../src/runtime/inspector.js';
-import { SHARED_STATE_KEY } from '../../src/runtime/shared-state.js';
-import type { MainThreadCalls } from '../../src/watchdog/messages.js';
+import { PendingRuns, SHARED_STATE_KEY } from '../../src/runtime/shared-state.js';
+import { MAIN_ANSWER_MS, SHORT_WAIT_MS } from '../../src/timing.js';
+import type {
+  Entry,
+  MainThreadCall,
+  MainThreadCalls,
+  WatchdogData,
+} from '../../src/watchdog/messages.js';
+import type { EntryOf } from './journal-reader.js';
 
-/** How long the main thread gets for a request that runs none of the user's code. */
-export const ANSWER = 100;
+const USER_CODE = ['read', 'hasPart', 'callFunction', 'judge', 'announce'];
+
+type Answer<Name extends keyof MainThreadCalls> = ReturnType<MainThreadCalls[Name]>;
 
 /**
- * The watchdog's reach into the main thread. The inspector runs a request in the middle of whatever
- * JavaScript is stuck there; inside a native call, it does not answer. The stuck code is never
+ * The watchdog's reach into the main thread. One that waits inside `process.exit()` takes calls by
+ * itself. One that is stuck is made to by the inspector, which runs a request in the middle of
+ * whatever JavaScript is there; inside a native call, it does not answer. The stuck code is never
  * unwound: `Runtime.terminateExecution` corrupts Node's async stack and kills the process.
  */
 export class MainThreadLink {
-  /** The main thread has answered, so it can be expected to again. */
-  isReachable = false;
-  /** It stands at a debugger's breakpoint, which is no stall. */
-  isPaused = false;
-  /** Resolves once the two fields above are known, which may be never. */
-  readonly probed: Promise<void>;
-  readonly #session = connectInspector();
-  readonly #evaluate = this.#session ? evaluateIn(this.#session) : () => Promise.resolve(undefined);
-  readonly #bridge: number;
+  /** `stuck` and `paused` (at a debugger's breakpoint, which is no stall) are within reach. */
+  state: 'waiting' | 'stuck' | 'paused' | 'unreachable';
+  readonly #data: WatchdogData;
+  readonly #answers = new Map<number, (entry: EntryOf<'answer'>) => void>();
+  /** The open calls that run the user's code, each with its first argument: a handler's id. */
+  readonly #userCalls = new Map<number, unknown>();
+  /** While a main thread that was waiting is stuck in one of those. */
+  #recovery: Promise<unknown> | undefined;
+  #session: Session | undefined;
+  #serial = 0;
 
-  constructor(bridge: number) {
-    this.#bridge = bridge;
-    this.probed = this.#probe();
+  constructor(data: WatchdogData, state: 'waiting' | 'unreachable') {
+    this.#data = data;
+    this.state = state;
   }
 
+  get isReachable(): boolean {
+    return this.state !== 'unreachable';
+  }
+
+  /** Tries the inspector. Resolves once `state` is known, which may be never. */
+  async probe(): Promise<void> {
+    this.state = 'unreachable';
+    const session = (this.#session ??= connectInspector());
+    const isDebugged = await this.#evaluate(`!!process.getBuiltinModule('node:inspector').url()`);
+    if (!session || isDebugged === undefined) return;
+    // Enabling the debugger is slow in a large program, so it is done only where one can be attached.
+    if (isDebugged) {
+      session.on('Debugger.paused', () => (this.state = 'paused'));
+      session.on('Debugger.resumed', () => (this.state = 'stuck'));
+      await new Promise((resolve) => session.post('Debugger.enable', resolve));
+    }
+    if (!this.isReachable) this.state = 'stuck';
+  }
+
+  /** Once the run is ours and the journal has been read, all that comes is answers. */
+  listen(): void {
+    this.#data.journal.on('message', (entry: Entry) => {
+      if (entry.type !== 'answer') return;
+      this.#answers.get(entry.serial)?.(entry);
+      this.#answers.delete(entry.serial);
+      this.#userCalls.delete(entry.serial);
+      if (!this.#recovery || this.#userCalls.size > 0) return;
+      // It was only slow.
+      this.#recovery = undefined;
+      this.state = 'waiting';
+      this.close();
+    });
+  }
+
+  /** Rejects with what the main thread threw. It may never settle. */
   call<Name extends keyof MainThreadCalls>(
     name: Name,
     ...args: Parameters<MainThreadCalls[Name]>
-  ): Promise<ReturnType<MainThreadCalls[Name]> | undefined> {
-    const bridge = `globalThis[Symbol.for('${SHARED_STATE_KEY}')].bridges[${this.#bridge}]`;
-    const expression = `${bridge}.${name}(...${JSON.stringify(args)})`;
-    return this.#evaluate(expression) as Promise<ReturnType<MainThreadCalls[Name]> | undefined>;
+  ): Promise<Answer<Name>> {
+    const serial = ++this.#serial;
+    if (USER_CODE.includes(name)) this.#userCalls.set(serial, args[0]);
+    this.#data.journal.postMessage({ serial, name, args } satisfies MainThreadCall);
+    new PendingRuns(this.#data.pendingRuns).announceCall();
+    if (this.state !== 'waiting') this.#interrupt();
+    return new Promise((resolve, reject) => {
+      this.#answers.set(serial, ({ value, error }) =>
+        error ? reject(reviveError(error)) : resolve(value as Answer<Name>),
+      );
+    });
   }
 
-  /** The answer to `request`, unless the main thread is out of reach or too slow. */
-  ask<Answer>(request: () => Promise<Answer>, patience = ANSWER): Promise<Answer | undefined> {
-    return this.isReachable
-      ? settleBy(clock.now() + patience, request())
-      : Promise.resolve(undefined);
+  /** The answer to `request`, unless the main thread is out of reach, throws or is too slow. */
+  async ask<Value>(request: () => Promise<Value>, ms = MAIN_ANSWER_MS): Promise<Value | undefined> {
+    if (!this.isReachable) return undefined;
+    return settleBy(
+      clock.now() + ms,
+      request().catch(() => undefined),
+    );
+  }
+
+  /**
+   * A main thread that was waiting is stuck if a call is still open for this handler, whose time is
+   * up, or with no `id`, for any. Resolves once `state` is known.
+   */
+  recover(id?: number): Promise<unknown> | undefined {
+    const isStuck = [...this.#userCalls.values()].some((open) => id === undefined || open === id);
+    if (this.state === 'waiting' && isStuck)
+      this.#recovery = settleBy(
+        clock.now() + SHORT_WAIT_MS,
+        this.probe().then(() => this.#interrupt()),
+      );
+    return this.#recovery;
+  }
+
+  /** Resolves once `state` is known, if a recovery is under way. */
+  get recovery(): Promise<unknown> | undefined {
+    return this.#recovery;
   }
 
   locate(): Promise<string | undefined> {
-    return readStack(this.#evaluate);
+    return readStack((expression) => this.#evaluate(expression));
   }
 
   close(): void {
     this.#session?.disconnect();
+    this.#session = undefined;
   }
 
-  async #probe(): Promise<void> {
-    const session = this.#session;
-    const isDebugged = await this.#evaluate(`!!process.getBuiltinModule('node:inspector').url()`);
-    // Enabling the debugger is slow in a large program, so it is done only where one can be attached.
-    if (session && isDebugged) {
-      session.on('Debugger.paused', () => (this.isPaused = true));
-      session.on('Debugger.resumed', () => (this.isPaused = false));
-      await new Promise((resolve) => session.post('Debugger.enable', resolve));
-    }
-    this.isReachable = isDebugged !== undefined;
+  #interrupt(): void {
+    void this.#evaluate(
+      `globalThis[Symbol.for('${SHARED_STATE_KEY}')].bridges[${this.#data.bridge}].answer()`,
+    );
+  }
+
+  async #evaluate(expression: string): Promise<unknown> {
+    return this.#session && evaluateIn(this.#session)(expression);
   }
 }

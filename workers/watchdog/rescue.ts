@@ -2,190 +2,225 @@ import { Executors } from '../../src/executors/executors.js';
 import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
 import { runsFor } from '../../src/plan/plan.js';
 import { reviveReason } from '../../src/plan/reason.js';
-import type { HandlerReport } from '../../src/plan/report-types.js';
-import type { Payload, Policy } from '../../src/plan/types.js';
+import type { Policy } from '../../src/plan/types.js';
 import { buildReport } from '../../src/report/build.js';
-import { publish } from '../../src/report/publish.js';
+import { isText, publish } from '../../src/report/publish.js';
 import { Run } from '../../src/run/coordinator.js';
-import { createRow, roundTime, type Outcome } from '../../src/run/outcome.js';
+import { createRow, ranOutOfTime, type Outcome } from '../../src/run/outcome.js';
+import type { Executor, Observer, Result } from '../../src/run/ports.js';
 import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
-import { describeTimeout, reviveError } from '../../src/runtime/error-info.js';
+import { describeInterruption, describeTimeout } from '../../src/runtime/error-info.js';
+import { setHostFiles } from '../../src/runtime/files.js';
 import { readThreadStack } from '../../src/runtime/inspector.js';
-import { PendingRuns, Risk } from '../../src/runtime/shared-state.js';
+import { EXIT_TIMEOUT, PendingRuns, Risk } from '../../src/runtime/shared-state.js';
+import { EXIT_CALLED } from '../../src/runtime/trap-exit.js';
+import {
+  MAIN_ANSWER_MS,
+  REPORT_LIMIT_MS,
+  SHORT_WAIT_MS,
+  WATCHDOG_KILL_MS,
+} from '../../src/timing.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
 import { DirectOutput } from './direct-output.js';
 import type { HandlerRecord, JournalReader } from './journal-reader.js';
 import { killProcess } from './kill.js';
-import { ANSWER, type MainThreadLink } from './main-thread-link.js';
-
-/** For a stack, which is worth little of the time that is left. */
-const GLANCE = 40;
-/** From the deadline to the kill, if the main thread does not manage the exit. */
-const LAST_RESORT = 450;
+import type { MainThreadLink } from './main-thread-link.js';
+import { createRemoteHandler } from './remote-handler.js';
+import { countEarlierAttempts, MAIN_STUCK, RescueExecutor } from './rescue-executor.js';
+import { closeRow, completeRow } from './rows.js';
 
 /** A takeover. It is prepared while the main thread is silent, and cancelled if that comes back. */
 export class Rescue {
   readonly #data: WatchdogData;
-  readonly #ledger: JournalReader;
-  readonly #output = new DirectOutput();
+  readonly #journal: JournalReader;
+  readonly #output: DirectOutput;
   readonly #executors: Executors;
 
-  constructor(data: WatchdogData, ledger: JournalReader) {
+  constructor(data: WatchdogData, journal: JournalReader) {
     this.#data = data;
-    this.#ledger = ledger;
-    const { env = {}, execArgv = [] } = ledger.latest.environment ?? {};
+    this.#journal = journal;
+    this.#output = new DirectOutput(data.logFiles);
+    const { env = {}, flags = [], files } = journal.latest.environment ?? {};
+    if (files) setHostFiles(files);
     this.#executors = new Executors({
-      env,
-      execArgv,
+      getFlags: () => flags,
       timeout: this.#policy.timeout,
       maxRunners: data.maxThreads,
       resourceLimits: data.resourceLimits,
       write: this.#output.write,
     });
-    for (const { step } of this.#findUnstarted()) this.#executors.expect(step);
+    this.#executors.env = env;
+    for (const { step, attempt } of this.#findOpen())
+      if (!attempt || step.source === 'parts') this.#executors.expect(step);
     this.#executors.warm();
   }
 
   get #policy(): Policy {
-    return this.#ledger.latest.policy?.policy as Policy;
+    return this.#journal.latest.ending?.policy ?? this.#data.policy;
   }
 
   cancel(): void {
     void this.#executors.stop();
   }
 
+  /** Finishes the run, reports, and sees to it that the process ends. */
   async run(main: MainThreadLink): Promise<void> {
-    this.#ledger.read();
-    const { start, ending, counted } = this.#ledger.latest;
+    this.#journal.read();
+    main.listen();
+    const { start, ending, counted } = this.#journal.latest;
     const pendingRuns = new PendingRuns(this.#data.pendingRuns);
     if (!ending || counted) pendingRuns.enter();
-    const startedAt = start?.startedAt ?? clock.now();
     const deadline = ending?.deadline ?? clock.now() + this.#policy.timeout;
+    /** A time past the deadline, or where there is none, not too far from now. */
+    const past = (ms: number): number =>
+      Math.max(clock.now() + SHORT_WAIT_MS, Math.min(deadline + ms, clock.now() + DEFAULT_TIMEOUT));
 
-    const [stuckAt] = await Promise.all([
-      main.ask(() => main.locate(), GLANCE),
-      this.#closeAccounts(main, startedAt),
-    ]);
-    const halting = main.ask(() => main.call('halt'));
-    const outcome: Outcome = {
-      ...(await this.#runRemaining(main, startedAt)),
-      cutBy: 'watchdog',
-      stuckAt,
-    };
+    const locate = async (): Promise<string | undefined> =>
+      main.state === 'waiting' ? undefined : main.ask(() => main.locate(), SHORT_WAIT_MS);
+    const [stuckAt, resumed] = await Promise.all([locate(), this.#closeBegun(main)]);
+    const executor = new RescueExecutor(this.#journal, this.#executors, main, resumed);
+    void executor.halt();
+    // As in any run, a module is to be on its thread before a function of its phase can block.
+    if (main.state === 'waiting')
+      await settleBy(
+        clock.now() + Math.min(deadline - clock.now(), DEFAULT_TIMEOUT) / 10,
+        this.#executors.ready().catch(() => {}),
+      );
+    const outcome = await this.#runRest(main, executor, start?.startedAt ?? clock.now());
+    await main.recover();
+    if (main.state !== 'waiting')
+      Object.assign(outcome, { cutBy: 'watchdog', stuckAt: stuckAt ?? (await locate()) });
+
     const stopping = this.#executors.stop();
-    const until = (slack: number): number =>
-      Math.max(clock.now() + GLANCE, Math.min(deadline + slack, clock.now() + DEFAULT_TIMEOUT));
-    const code = await this.#report(main, outcome, until(LAST_RESORT - 100));
-    if (stopping) await settleBy(clock.now() + GLANCE, stopping);
-
-    // The threads that the main thread started cannot be seen to end, so there is always some risk.
-    const isSeen = this.#executors.hasBusyThread || (await halting) === Risk.seen;
-    pendingRuns.note(code, isSeen ? Risk.seen : Risk.suspected);
-    if (!pendingRuns.finish()) return;
+    const halting = executor.halt();
+    const code = await this.#report(main, outcome, past(REPORT_LIMIT_MS));
+    if (stopping) await settleBy(clock.now() + SHORT_WAIT_MS, stopping);
+    const isSeen = this.#executors.hasThreadAtWork || (await halting);
+    await main.recover();
+    // What stuck code has started cannot be known.
+    pendingRuns.note(
+      code,
+      isSeen ? Risk.seen : main.state === 'waiting' ? Risk.none : Risk.suspected,
+    );
+    const isLast = pendingRuns.finish();
+    if (main.state === 'waiting') {
+      void main.call('resume');
+      if (!isLast) return;
+      // Unless one of its other listeners is stuck, the exit stops this thread first.
+      await sleepUntil(Math.max(past(REPORT_LIMIT_MS), clock.now() + MAIN_ANSWER_MS));
+      pendingRuns.note(EXIT_TIMEOUT, Risk.suspected);
+      await settleBy(clock.now() + SHORT_WAIT_MS, main.probe());
+    }
+    if (!isLast) return;
     pendingRuns.release();
-    void main.call('leave');
+    void main.call('exit');
     await sleepUntil(
-      main.isReachable ? Math.max(until(LAST_RESORT), clock.now() + ANSWER) : clock.now() + GLANCE,
+      main.isReachable
+        ? Math.max(past(WATCHDOG_KILL_MS), clock.now() + MAIN_ANSWER_MS)
+        : clock.now() + SHORT_WAIT_MS,
     );
     killProcess();
   }
 
-  #findUnstarted(): HandlerRecord[] {
-    const trigger = this.#ledger.latest.start?.trigger;
-    return [...this.#ledger.accounts.values()].filter(
-      ({ step, attempt, row }) => !attempt && !row && runsFor(step, trigger),
+  /** The handlers of this run that have no row. */
+  #findOpen(): HandlerRecord[] {
+    const trigger = this.#journal.latest.start?.trigger;
+    return [...this.#journal.records.values()].filter(
+      ({ step, row }) => !row && runsFor(step, trigger),
     );
   }
 
-  /** Gives a row to each handler that had begun. None of them is run again. */
-  async #closeAccounts(main: MainThreadLink, startedAt: number): Promise<void> {
-    const begun = [...this.#ledger.accounts.values()].filter(({ attempt, row }) => attempt && !row);
-    await Promise.all(
-      begun.map(async (account) => {
-        const { step, attempt, beganAt = 0, witness, result } = account;
-        const inTime = result && attempt && result.endedAt < attempt.deadline ? result : undefined;
-        const error = inTime
-          ? inTime.error
-          : describeTimeout('unfinished while the main thread was stuck');
-        const isRunning = witness && !result;
-        const stuckAt =
-          isRunning && (await main.ask(() => readThreadStack(witness.threadId), GLANCE));
-        account.row = {
-          ...createRow(step, error),
-          status: inTime?.status ?? 'timeout',
-          attempts: attempt?.attempt ?? 1,
-          start: roundTime(beganAt - startedAt),
-          duration: roundTime((result?.endedAt ?? clock.now()) - beganAt),
-          ...(stuckAt && { stuckAt }),
-        };
-      }),
-    );
+  /** Gives a row to each handler that had begun and cannot go on. Returns those that can. */
+  async #closeBegun(main: MainThreadLink): Promise<HandlerRecord[]> {
+    const begun = this.#findOpen().filter(({ attempt }) => attempt);
+    // A stuck main thread loses the run only once the time of all these is up.
+    const canGoOn = ({ step, dispatches }: HandlerRecord): boolean =>
+      main.state === 'waiting' && (dispatches.size > 0 || step.source === 'parts');
+    const unfinished: Result =
+      main.state === 'waiting'
+        ? { status: 'failed', error: describeInterruption(EXIT_CALLED), endedAt: clock.now() }
+        : {
+            status: 'timeout',
+            error: describeTimeout(`unfinished while ${MAIN_STUCK}`),
+            endedAt: clock.now(),
+          };
+    const close = async (record: HandlerRecord): Promise<void> => {
+      const row = (record.row = closeRow(record, this.#journal, unfinished));
+      const running = [...record.dispatches.values()].find(
+        (one) => !this.#journal.findResult(one),
+      )?.source;
+      if (!running || !('threadId' in running)) return;
+      const stuckAt = await main.ask(() => readThreadStack(running.threadId), SHORT_WAIT_MS);
+      if (stuckAt) row.stuckAt = stuckAt;
+    };
+    await Promise.all(begun.filter((record) => !canGoOn(record)).map(close));
+    return begun.filter(canGoOn);
   }
 
-  async #runRemaining(main: MainThreadLink, startedAt: number): Promise<Outcome> {
-    const { accounts, latest } = this.#ledger;
-    const unstarted = this.#findUnstarted();
+  async #runRest(main: MainThreadLink, executor: Executor, startedAt: number): Promise<Outcome> {
+    const { records, latest } = this.#journal;
+    const open = this.#findOpen();
+    const earlierRows = [...records.values()].flatMap(({ row }) => row ?? []);
     const canRun = ({ step, value }: HandlerRecord): boolean =>
-      step.where !== 'main' && (main.isReachable || step.source === 'none' || Boolean(value));
-    // Under 'stop', the phase that the main thread is stuck in is the last.
-    const isStopped = this.#policy.onError === 'stop' && Boolean(latest.phase);
-    const runnable = isStopped ? [] : unstarted.filter(canRun);
-    const skipped = describeTimeout('the main thread was stuck');
-    for (const account of unstarted) account.row = createRow(account.step, skipped);
+      step.where === 'main'
+        ? main.state === 'waiting'
+        : main.isReachable || step.source === 'none' || Boolean(value);
+    // Under 'stop', the phase in which something has gone wrong is the last.
+    const failed = this.#policy.onError === 'stop' ? earlierRows.filter(({ error }) => error) : [];
+    const lastPhase = Math.min(...failed.map(({ phase }) => phase), Infinity);
+    const isStopped =
+      main.state !== 'waiting' && this.#policy.onError === 'stop' && Boolean(latest.phase);
+    const runnable = open.filter(
+      (record) => !isStopped && record.step.phase <= lastPhase && canRun(record),
+    );
+    const skipped = main.state === 'waiting' ? undefined : describeTimeout(MAIN_STUCK);
+    for (const record of open) record.row = createRow(record.step, skipped);
+    // A retry must not go beyond those that are left.
+    for (const record of runnable) record.step.retries -= countEarlierAttempts(record);
 
-    const run = new Run(
-      runnable.map((account) => ({
-        step: account.step,
-        read: () => this.#readPayload(main, account),
-      })),
+    const handlerEnd: Observer['handlerEnd'] = (step, row) => {
+      const record = records.get(step.id) as HandlerRecord;
+      record.row = completeRow(record, this.#journal, row);
+      this.#executors.forget(step);
+      if (ranOutOfTime(row)) void main.recover(step.id);
+    };
+    const outcome = await new Run(
+      runnable.map((record) => createRemoteHandler(record, main)),
       {
         clock,
-        executor: this.#executors,
-        observer: {
-          handlerEnd: ({ id }, row) => void Object.assign(accounts.get(id) ?? {}, { row }),
-        },
+        executor,
+        observer: { handlerEnd },
         policy: this.#policy,
         reason: latest.start ? reviveReason(latest.start.reason) : { type: 'stall' },
         trigger: latest.start?.trigger,
         startedAt,
+        earlierRows,
       },
-    );
-    const outcome = await run.start();
-    const rows: HandlerReport[] = [...accounts.values()].map(
-      ({ step, row }) => row ?? createRow(step),
-    );
+    ).start();
+    const rows = [...records.values()].map(({ step, row }) => row ?? createRow(step));
     return { ...outcome, rows: rows.toSorted((a, b) => a.phase - b.phase) };
-  }
-
-  async #readPayload(main: MainThreadLink, account: HandlerRecord): Promise<Payload> {
-    if (account.step.source === 'none' || !main.isReachable) {
-      return { data: account.value?.data, transfer: [] };
-    }
-    await main.call('sendPayload', account.step.id);
-    this.#ledger.read();
-    const { payload, error = describeTimeout('the main thread gave no data') } =
-      account.payload ?? {};
-    if (!payload) throw reviveError(error);
-    return payload;
   }
 
   /** Returns the exit code. */
   async #report(main: MainThreadLink, outcome: Outcome, limit: number): Promise<number> {
     const { targets, hasCustomReporter } = this.#data;
+    const { ending, counted } = this.#journal.latest;
+    const { write } = this.#output;
     const { reason: _mainHasIt, ...facts } = outcome;
-    const judged = await main.ask(() => main.call('judge', facts));
-    const report = judged ?? buildReport(outcome, this.#ledger.latest.ending?.ownCode ?? 0);
-    const printError = (text: string): void => this.#output.write(2, text);
+    const judged = await main.ask(
+      () => main.call('judge', facts),
+      Math.max(MAIN_ANSWER_MS, main.state === 'waiting' ? limit - clock.now() : 0),
+    );
+    const report = judged ?? buildReport(outcome, ending?.ownCode ?? 0);
     // A main thread that hangs inside process.exit() has printed the report already.
-    const isPrinted = Boolean(this.#ledger.latest.counted) && !main.isReachable;
-    publish(report, isPrinted ? { ...targets, print: 'nothing' } : targets, printError);
+    const isPrinted = Boolean(counted) && !main.isReachable;
+    publish(report, isPrinted ? { ...targets, print: 'nothing' } : targets, write);
     const isAnnounced = await main.ask(() => main.call('announce', report), limit - clock.now());
-    if (hasCustomReporter && !isAnnounced && !isPrinted)
-      publish(report, { print: 'text' }, printError);
-    if (!main.isReachable && (targets.print === 'text' || targets.print === 'trouble')) {
-      printError('lastrites: the main thread cannot be reached, so a signal ends the process\n');
+    if (hasCustomReporter && !isAnnounced && !isPrinted) publish(report, { print: 'text' }, write);
+    if (!main.isReachable && isText(targets)) {
+      write(2, 'lastrites: the main thread cannot be reached, so a signal ends the process\n');
     }
-    await settleBy(Math.max(limit, clock.now() + GLANCE), this.#output.drained());
+    await settleBy(Math.max(limit, clock.now() + SHORT_WAIT_MS), this.#output.drained());
     return report.exitCode;
   }
 }

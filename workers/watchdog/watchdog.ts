@@ -1,43 +1,48 @@
 // The watchdog thread: it waits for the main thread to fall silent past its time, and takes over.
 import { workerThreads } from '../../src/runtime/builtins.js';
 import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
+import {
+  BEAT_INTERVAL_MS,
+  MAIN_ANSWER_MS,
+  SILENCE_MS,
+  WATCHDOG_TICK_MS,
+} from '../../src/timing.js';
 import { getStallInterval, Heartbeat } from '../../src/watchdog/heartbeat.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
 import { JournalReader } from './journal-reader.js';
 import { killProcess } from './kill.js';
-import { ANSWER, MainThreadLink } from './main-thread-link.js';
+import { MainThreadLink } from './main-thread-link.js';
 import { Rescue } from './rescue.js';
 
-/** How long the main thread must be silent, once its time is up, to lose the run. */
-const SILENCE = 250;
 /** A silence this long makes the journal worth reading. */
-const SUSPICION = 100;
+const SUSPICION_MS = 2 * BEAT_INTERVAL_MS;
 /** How long before a likely takeover to start its threads. */
-const LEAD = 600;
-const TICK = 20;
+const PREPARATION_MS = 600;
 
 const data = workerThreads.workerData as WatchdogData;
 const heartbeat = new Heartbeat(data.heartbeat);
-const ledger = new JournalReader(data.journal);
+const journal = new JournalReader(data.journal);
 const stallInterval = getStallInterval(data.stallTimeout);
 
-// Not at once: the loader still has a file to close, which would otherwise be left for the exit.
-void sleepUntil(clock.now() + 1).then(() => {
-  workerThreads.parentPort?.postMessage('ready');
-  if (data.stallTimeout === Infinity) heartbeat.awaitArming();
-  return watch();
-});
+workerThreads.parentPort?.postMessage('ready');
+if (data.stallTimeout === Infinity) heartbeat.sleepUntilArmed();
+void watch();
 
 async function watch(): Promise<void> {
   let count = heartbeat.count;
   let silentSince = clock.now();
   let rescue: Rescue | undefined;
   for (;;) {
-    const wakeAt = clock.now() + (heartbeat.isArmed ? TICK : stallInterval);
+    if (heartbeat.accept()) {
+      rescue?.cancel();
+      journal.read();
+      return new Rescue(data, journal).run(new MainThreadLink(data, 'waiting')).catch(killProcess);
+    }
+    const wakeAt = clock.now() + (heartbeat.isArmed ? WATCHDOG_TICK_MS : stallInterval);
     await sleepUntil(wakeAt);
     const now = clock.now();
     // If this thread was held up too, the whole process was: suspended, or short of CPU.
-    if (now - wakeAt > SILENCE) silentSince += now - wakeAt;
+    if (now - wakeAt > SILENCE_MS) silentSince += now - wakeAt;
     if (heartbeat.count !== count) {
       count = heartbeat.count;
       silentSince = now;
@@ -46,14 +51,18 @@ async function watch(): Promise<void> {
     }
     const isQuiet = now - silentSince >= getSuspicion();
     // Under `stallTimeout` the journal grows for the life of the process unless it is read.
-    if (isQuiet || !heartbeat.isArmed) ledger.read();
+    if (isQuiet || !heartbeat.isArmed) journal.read();
     const takeoverAt = isQuiet ? findTakeover(silentSince) : Infinity;
-    if (now >= takeoverAt - LEAD) rescue ??= new Rescue(data, ledger);
-    if (!rescue || now < takeoverAt - ANSWER) continue;
+    if (now >= takeoverAt - PREPARATION_MS) rescue ??= new Rescue(data, journal);
+    if (!rescue || now < takeoverAt - MAIN_ANSWER_MS) continue;
 
-    const main = new MainThreadLink(data.bridge);
-    await Promise.all([settleBy(clock.now() + ANSWER, main.probed), sleepUntil(takeoverAt)]);
-    if (!main.isPaused && heartbeat.take(count)) return rescue.run(main).catch(killProcess);
+    const main = new MainThreadLink(data, 'unreachable');
+    await Promise.all([
+      settleBy(clock.now() + MAIN_ANSWER_MS, main.probe()),
+      sleepUntil(takeoverAt),
+    ]);
+    if (main.state !== 'paused' && heartbeat.take(count))
+      return rescue.run(main).catch(killProcess);
     // An open session would hold the pause, and be waited for at exit.
     main.close();
     silentSince = clock.now();
@@ -62,13 +71,13 @@ async function watch(): Promise<void> {
 
 /** Longer than the gap between two healthy beats. */
 function getSuspicion(): number {
-  return heartbeat.isArmed ? SUSPICION : Math.max(SUSPICION, 2 * stallInterval);
+  return heartbeat.isArmed ? SUSPICION_MS : Math.max(SUSPICION_MS, 2 * stallInterval);
 }
 
 function findTakeover(silentSince: number): number {
-  if (heartbeat.isArmed) return Math.max(ledger.dueAt, silentSince) + SILENCE;
+  if (heartbeat.isArmed) return Math.max(journal.dueAt, silentSince) + SILENCE_MS;
   // run() never ends the process, however long it takes.
-  if (ledger.isRunning) return Infinity;
+  if (journal.isRunning) return Infinity;
   // The last beat may have come a whole interval before the thread got stuck.
   return silentSince + stallInterval + data.stallTimeout;
 }

@@ -1,7 +1,15 @@
 import test from 'ava';
-import { appendFileSync, existsSync, readFileSync } from 'node:fs';
+import { appendFileSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { bin, createProject, shutDown, startService, writeProgram } from '../helpers/app.js';
+import {
+  bin,
+  createProject,
+  HEAVY,
+  readLines,
+  shutDown,
+  startService,
+  writeProgram,
+} from '../helpers/app.js';
 import { eventually, isAlive, startChild } from '../helpers/child.js';
 
 /** Its cleanup blocks for a moment and then takes a while, as real ones do. */
@@ -20,10 +28,6 @@ function service({ createShutdown, handlers, block, sleep, log }) {
   };
 }
 
-const flushes = ({ cwd }) =>
-  existsSync(join(cwd, 'appended'))
-    ? readFileSync(join(cwd, 'appended'), 'utf8').trim().split('\n')
-    : [];
 const pids = (app) => [...app.output.stdout.matchAll(/pid (\d+)/g)].map((match) => match[1]);
 const areGone = (app) => eventually(() => !pids(app).some(isAlive));
 
@@ -32,19 +36,23 @@ test('npm start, with Ctrl+C sent to the process group', async (t) => {
   const app = await startService(t, service, { files, command: ['npm', 'start'] });
   app.killGroup('SIGINT');
   t.true(await areGone(app));
-  t.deepEqual(flushes(app), ['SIGINT']);
+  t.deepEqual(readLines(app), ['SIGINT']);
   t.is(JSON.parse(readFileSync(join(app.cwd, 'report.json'), 'utf8')).exitCode, 0);
 });
 
 for (const [title, command, signal] of [
-  ['nodemon', [bin('nodemon'), '--no-update-notifier', '--watch', 'app.js', 'app.js'], 'SIGUSR2'],
+  [
+    'nodemon',
+    [bin('nodemon', HEAVY), '--no-update-notifier', '--watch', 'app.js', 'app.js'],
+    'SIGUSR2',
+  ],
   ['node --watch', [process.execPath, '--watch', 'app.js'], 'SIGTERM'],
 ]) {
   test(`${title} restarts after the cleanup`, async (t) => {
     const app = await startService(t, service, { command });
     appendFileSync(join(app.cwd, 'app.js'), '\n');
     await app.waitFor(/^ready$[^]*^ready$/m);
-    t.deepEqual(flushes(app), [signal]);
+    t.deepEqual(readLines(app), [signal]);
   });
 }
 
@@ -57,7 +65,7 @@ for (const [title, send] of [
     void send(app);
     const { code, report } = await app.done;
     t.is(code, 0);
-    t.deepEqual(flushes(app), [title]);
+    t.deepEqual(readLines(app), [title]);
     // Until then tsx may repeat the signal, and kills a process that is too busy to answer.
     t.true(report.handlers[0].start >= 100);
   });
@@ -82,17 +90,21 @@ for (const [flags, why] of [
       ...flags,
     ];
     // In the foreground, pm2 and its workers stay under the kill guard.
-    const daemon = startChild(t, [bin('pm2'), 'start', 'app.js', '--no-daemon', ...options], {
-      cwd,
-      env,
-    });
+    const daemon = startChild(
+      t,
+      [bin('pm2', HEAVY), 'start', 'app.js', '--no-daemon', ...options],
+      {
+        cwd,
+        env,
+      },
+    );
     const pm2 = async (...args) =>
-      t.is((await startChild(t, [bin('pm2'), ...args], { cwd, env }).done).code, 0);
+      t.is((await startChild(t, [bin('pm2', HEAVY), ...args], { cwd, env }).done).code, 0);
     await daemon.waitFor('Continue to stream logs');
     await pm2('reload', 'app');
     await pm2('stop', 'app');
     // On a reload pm2 signals the old worker, whatever the option says.
-    t.deepEqual(flushes(daemon), ['SIGINT', why]);
+    t.deepEqual(readLines(daemon), ['SIGINT', why]);
     await daemon.waitFor(/(exited with code \[0\][^]*){2}/);
   });
 }
@@ -116,7 +128,7 @@ for (const [title, send, why] of [
     await app.waitFor(/^ready$[^]*^ready$/m);
     void send(app);
     t.true(await areGone(app));
-    t.is(flushes(app).filter((line) => line.match(why)).length, 2);
+    t.is(readLines(app).filter((line) => line.match(why)).length, 2);
   });
 }
 
@@ -139,4 +151,55 @@ for (const [title, fault] of [
     );
     t.regex(stdout, /"msg":"the last line"}\n$/);
   });
+}
+
+test("under pm2's cluster mode, a thread's bytes and a rescue's report reach the log", async (t) => {
+  const program = ({ createShutdown, handlers, block }) => {
+    const shutdown = createShutdown({ timeout: 1500 });
+    shutdown.register(handlers, { export: 'printBytes' });
+    shutdown.register(() => block(), { name: 'hog', phase: 2 });
+    shutdown.register(handlers, { phase: 3, data: 'rescued' });
+    return { ready: () => shutdown.ready().then(() => process.send('ready')) };
+  };
+  const cwd = createProject(t, { 'app.js': writeProgram(program), '.pm2/touch': '' });
+  const env = { PM2_HOME: join(cwd, '.pm2'), PM2_DISABLE_VERSION_CHECK: 'true' };
+  const flags =
+    '--no-daemon -i 1 --wait-ready --kill-timeout 9000 -o out.log -e error.log --merge-logs';
+  const daemon = startChild(t, [bin('pm2', HEAVY), 'start', 'app.js', ...flags.split(' ')], {
+    cwd,
+    env,
+  });
+  await daemon.waitFor('Continue to stream logs');
+  await startChild(t, [bin('pm2', HEAVY), 'stop', 'app'], { cwd, env }).done;
+  t.deepEqual(readLines(daemon, 'out.log'), ['ready', 'bytes', 'rescued']);
+  t.regex(readLines(daemon, 'error.log').join('\n'), /timeout +hog/);
+});
+
+for (const isolate of ['thread', 'process']) {
+  for (const [title, destination] of [
+    [
+      'a transport',
+      "pino.transport({ target: 'pino/file', options: { destination: 'appended' } })",
+    ],
+    ['an asynchronous file', "pino.destination({ dest: 'appended', sync: false })"],
+  ]) {
+    test(`${isolate}: a module's last line through pino and ${title} arrives`, async (t) => {
+      const module = `import pino from 'pino';
+        const logger = pino(${destination});
+        export default () => logger.info('the last line');`;
+      for (let run = 0; run < 3; run++) {
+        const result = await shutDown(
+          t,
+          ({ createShutdown, args }) => {
+            const shutdown = createShutdown();
+            shutdown.register('./log.js', { isolate: args });
+            return shutdown;
+          },
+          { args: isolate, files: { 'log.js': module } },
+        );
+        t.regex(readLines(result).join(), /the last line/);
+        t.is(result.code, 0);
+      }
+    });
+  }
 }

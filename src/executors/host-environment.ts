@@ -1,0 +1,50 @@
+// The flags and variables of a host. NODE_OPTIONS goes to it as flags, so that one that it cannot
+// take costs it no other, and the variable is put back for its subprocesses once it has started.
+import { HOST_VARIABLE } from '../runtime/host-mark.js';
+import { joinValues, readNodeFlags, splitNodeOptions } from '../runtime/node-flags.js';
+
+const DEBUGGER = /^--(inspect|debug-port|debug(-brk)?(=|$))/;
+/** Flags about the application's entry point, which would break a host. */
+const ENTRY_POINT =
+  /^(-[ic]?$|--$|--(eval|print|interactive|check|run|input-type|watch|test|experimental-test-|report-on-signal|entry-url|env-file))/;
+/** What `execArgv` cannot take away: the permission model, and Yarn's way of finding packages. */
+const COMPULSORY = /^--((experimental-)?permission|allow-)|\.pnp\.(c?js|loader\.mjs)$/;
+
+/** `null` removes a variable. */
+export type EnvChanges = Record<string, string | null>;
+
+/** `chosen` is the `execArgv` option. */
+export function chooseHostFlags(chosen?: readonly string[]): string[] {
+  const own = readNodeFlags();
+  const flags = chosen
+    ? [...own.filter((flag) => COMPULSORY.test(flag)), ...joinValues(chosen)]
+    : own;
+  return flags.filter((flag) => !DEBUGGER.test(flag) && !ENTRY_POINT.test(flag));
+}
+
+/** The variables that a handler module is to see, as they are now. */
+export function copyEnv(): NodeJS.ProcessEnv {
+  const { LASTRITES_REPORT: _ours, ...env } = process.env;
+  const flags = joinValues(splitNodeOptions(env.NODE_OPTIONS));
+  if (flags.some((flag) => DEBUGGER.test(flag))) {
+    const kept = flags.filter((flag) => !DEBUGGER.test(flag));
+    env.NODE_OPTIONS = kept.map((flag) => `"${flag.replace(/["\\]/g, '\\$&')}"`).join(' ');
+  }
+  return env;
+}
+
+export function createStartEnv({
+  NODE_OPTIONS: _asFlags,
+  ...env
+}: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
+  return { ...env, [HOST_VARIABLE]: '1' };
+}
+
+/** Only the changes are sent, so that what a module has set for itself stays. */
+export function diffEnv(before: NodeJS.ProcessEnv, after: NodeJS.ProcessEnv): EnvChanges {
+  const changes: EnvChanges = {};
+  if (before === after) return changes;
+  for (const name in before) if (!(name in after)) changes[name] = null;
+  for (const name in after) if (after[name] !== before[name]) changes[name] = after[name] ?? null;
+  return changes;
+}

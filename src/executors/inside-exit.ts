@@ -1,0 +1,51 @@
+import type { Handler } from '../plan/types.js';
+import type { Call, Result } from '../run/ports.js';
+import { util } from '../runtime/builtins.js';
+import { describeInterruption, reviveError } from '../runtime/error-info.js';
+import { createError } from '../runtime/errors.js';
+import { EXIT_CALLED, trapExit } from '../runtime/trap-exit.js';
+import { failWith, invoke, isThenable } from './invoke.js';
+
+/** Calls a function where no promise callback will ever run: inside `process.exit()`. */
+export function callInsideExit(handler: Handler, call: Call): Result {
+  let result: Result | undefined;
+  try {
+    trapExit(() => {
+      const fn = (...args: never[]): unknown => requireSettled(handler.fn?.(...args));
+      const data = readNow(handler.read(), '`data` function').data;
+      invoke(fn, handler.step.signature, { ...call, data }, (ended) => (result = ended));
+    });
+  } catch (error) {
+    result = failWith(error);
+  }
+  const { status, endedAt, error } = result as Result;
+  return { status, endedAt, error };
+}
+
+/** The value, unless it is still to come, which needs an event loop. */
+export function readNow<Value>(value: Value | Promise<Value>, what: string): Value {
+  if (!util.types.isPromise(value)) return value;
+  value.catch(() => {});
+  throw createError(
+    'ERR_LASTRITES_INTERRUPTED',
+    `its ${what} is asynchronous, and the main thread's event loop has stopped`,
+  );
+}
+
+/** Only `util.inspect` can tell a promise's state on the spot. */
+function requireSettled(returned: unknown): undefined {
+  if (!isThenable(returned)) return;
+  const shown = util.types.isPromise(returned)
+    ? util.inspect(returned, { depth: 1, customInspect: false })
+    : '{ <pending>';
+  const [, state, rest = ''] = /^[^{]*\{\s*<(pending|rejected)>(.*)/.exec(shown) ?? [];
+  if (state === 'rejected')
+    throw reviveError({ name: 'Error', message: rest.replace(/^ (Error: )?| \}$/g, '') });
+  if (state === 'pending') {
+    throw reviveError(
+      describeInterruption(
+        `${EXIT_CALLED}, so its promise cannot settle. Only a module can be asynchronous there`,
+      ),
+    );
+  }
+}

@@ -1,0 +1,181 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { clock } from '../runtime/clock.js';
+import { describeRequest, findHeader, isEventStream, replaceHeader } from './headers.js';
+
+/** A connection that was promised keep-alive gets this long for its next request. */
+export const NEXT_REQUEST_MS = 500;
+/** For a connection that is in use but serves no request: half a header, a refused upload. */
+export const NO_REQUEST_MS = 750;
+/** For a stream that we have ended to take its last bytes. */
+export const STREAM_END_MS = 250;
+
+export type Stage = 'serving' | 'announced' | 'closing';
+
+export interface ConnectionOwner {
+  readonly stage: Stage;
+  /** False for a plain `net` or `tls` server, of whose protocol nothing is known. */
+  readonly speaksHttp: boolean;
+  /** The client has hung up on a route that has not ended its response. */
+  abandon(response: { end(...args: never[]): unknown }): void;
+}
+
+interface Exchange {
+  request: IncomingMessage;
+  response: ServerResponse;
+  /** As it came. Routers rewrite it. */
+  url: string | undefined;
+  /** What `writeHead` was given, which `getHeader` may not know. */
+  headers?: unknown;
+}
+
+/** One HTTP/1 connection, and how to close it without cutting a request. */
+export class Connection {
+  readonly #socket: Socket;
+  readonly #owner: ConnectionOwner;
+  /** In order. More than one means that the client pipelines. */
+  readonly #exchanges: Exchange[] = [];
+  /** One that was answered before its body had arrived. */
+  #upload: Exchange | undefined;
+  #idleSince = clock.now();
+  /** The socket's counts at that time. */
+  #read = 0;
+  #written = 0;
+  /** No request after those that it has will be answered. */
+  #hasLastRequest = false;
+  #wasKeptForUpload = false;
+  #destroyAt = Infinity;
+
+  constructor(socket: Socket, owner: ConnectionOwner) {
+    this.#socket = socket;
+    this.#owner = owner;
+    // A response that waits behind another hears nothing of it.
+    socket.once('close', () =>
+      this.#exchanges.slice().forEach((exchange) => this.#remove(exchange)),
+    );
+  }
+
+  /** Bytes have gone out that were no response: the answer to an upgrade. */
+  get isUpgraded(): boolean {
+    const { bytesRead, bytesWritten } = this.#socket;
+    return (
+      this.#exchanges.length === 0 &&
+      (bytesWritten > this.#written || (!this.#owner.speaksHttp && bytesRead > 0))
+    );
+  }
+
+  describeRequests(): string[] {
+    const open = this.#isUploading() ? [this.#upload as Exchange] : this.#exchanges;
+    return open.map(({ request, url }) => describeRequest(request.method, url));
+  }
+
+  /** Returns false for a request that must not be run, since its answer could not be sent. */
+  add(request: IncomingMessage, response: ServerResponse): boolean {
+    const isPipelined = this.#exchanges.length > 0;
+    if (this.#owner.stage !== 'serving') {
+      if (this.#socket.writableEnded || (isPipelined && this.#hasLastRequest)) return false;
+      // Or a client that always has a request waiting would never be told to go.
+      this.#hasLastRequest = isPipelined;
+    }
+    const exchange: Exchange = { request, response, url: request.url };
+    this.#exchanges.push(exchange);
+    this.#upload = undefined;
+    // Setting a header any earlier would change which arguments `writeHead` accepts.
+    const writeHead: Function = Reflect.get(response, 'writeHead');
+    response.writeHead = (...args: unknown[]): ServerResponse => {
+      const index = typeof args[1] === 'string' || args[2] ? 2 : 1;
+      if (this.#owner.stage !== 'serving' && this.#askToClose(exchange))
+        args[index] = replaceHeader(args[index], 'connection', () => 'close');
+      exchange.headers = args[index];
+      return Reflect.apply(writeHead, response, args) as ServerResponse;
+    };
+    response.on('close', () => this.#remove(exchange));
+    return true;
+  }
+
+  /** Closes it if it is of no more use. `streamsEndAt` is when streams are. */
+  sweep(closingSince: number, streamsEndAt: number): void {
+    const now = clock.now();
+    const socket = this.#socket;
+    const [first] = this.#exchanges;
+    if (now >= this.#destroyAt) {
+      socket.destroy();
+    } else if (first ? streamsEvents(first) : this.isUpgraded) {
+      if (now < streamsEndAt || this.#destroyAt !== Infinity) return;
+      this.#destroyAt = now + STREAM_END_MS;
+      // The application may well write to it once more.
+      first?.response.on('error', () => {}).end();
+      socket.end();
+    } else if (first || this.#isUploading()) {
+      return;
+    } else if (this.#upload?.request.complete) {
+      this.#rest();
+    } else if (socket.bytesRead === this.#read && !this.#upload) {
+      if (now >= this.#idleSince + NEXT_REQUEST_MS) socket.destroySoon();
+    } else if (now >= Math.max(closingSince, this.#idleSince) + NO_REQUEST_MS) {
+      socket.destroy();
+    }
+  }
+
+  /** Returns whether this response is to be the last. */
+  #askToClose(exchange: Exchange): boolean {
+    const { request, response } = exchange;
+    if (exchange !== this.#exchanges.at(-1) || response.headersSent) return false;
+    // Told to close, both Node and a client would cut an upload short. But a client whose uploads are
+    // all answered early has to be told some time.
+    if (hasBodyToCome(request) && !this.#wasKeptForUpload) {
+      this.#wasKeptForUpload = this.#owner.stage === 'closing';
+      return false;
+    }
+    // Node closes the socket through this as soon as the response is out.
+    if (hasBodyToCome(request)) this.#socket.destroySoon = () => this.#endAfter(request);
+    this.#hasLastRequest = true;
+    response.shouldKeepAlive = false;
+    if (response.hasHeader('connection')) response.setHeader('Connection', 'close');
+    return true;
+  }
+
+  #endAfter(request: IncomingMessage): void {
+    Reflect.deleteProperty(this.#socket, 'destroySoon');
+    if (request.complete) this.#socket.destroySoon();
+    else request.once('end', () => this.#socket.destroySoon());
+  }
+
+  #remove(exchange: Exchange): void {
+    const index = this.#exchanges.indexOf(exchange);
+    if (index < 0) return;
+    if (index === 0) this.#exchanges.shift();
+    else this.#exchanges.splice(index, 1);
+    // Hanging up is how an event stream ends.
+    if (!exchange.response.writableEnded && !streamsEvents(exchange))
+      this.#owner.abandon(exchange.response);
+    this.#rest();
+    if (!exchange.request.complete) this.#upload = exchange;
+  }
+
+  #rest(): void {
+    this.#upload = undefined;
+    this.#idleSince = clock.now();
+    this.#read = this.#socket.bytesRead;
+    this.#written = this.#socket.bytesWritten;
+  }
+
+  /** Whether a body is still on its way to a route that has accepted it and is reading it. */
+  #isUploading(): boolean {
+    if (!this.#upload) return false;
+    const { request, response } = this.#upload;
+    const isRead = request.listenerCount('data') + request.listenerCount('readable') > 0;
+    return isRead && response.statusCode < 400 && !request.readableEnded && !request.destroyed;
+  }
+}
+
+function hasBodyToCome({ complete, headers }: IncomingMessage): boolean {
+  return !complete && (Number(headers['content-length']) > 0 || 'transfer-encoding' in headers);
+}
+
+function streamsEvents({ response, headers }: Exchange): boolean {
+  return (
+    response.headersSent &&
+    isEventStream(findHeader(headers, 'content-type') ?? response.getHeader('content-type'))
+  );
+}

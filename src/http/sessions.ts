@@ -1,0 +1,79 @@
+import type {
+  Http2ServerRequest,
+  Http2ServerResponse,
+  IncomingHttpHeaders,
+  ServerHttp2Session,
+  ServerHttp2Stream,
+} from 'node:http2';
+import type { Server } from 'node:net';
+import type { ConnectionOwner } from './connection.js';
+import { describeRequest, isEventStream } from './headers.js';
+
+/** A server's HTTP/2 sessions, and their open streams. */
+export class Sessions {
+  readonly #sessions = new Set<ServerHttp2Session>();
+  readonly #streams = new Map<ServerHttp2Stream, IncomingHttpHeaders>();
+  readonly #owner: ConnectionOwner;
+
+  constructor(owner: ConnectionOwner) {
+    this.#owner = owner;
+  }
+
+  get isBusy(): boolean {
+    return this.#streams.size > 0;
+  }
+
+  watch(server: Server): void {
+    server.on('session', (session: ServerHttp2Session) => {
+      keepWhileOpen(this.#sessions, session);
+      session.prependListener('stream', (stream, headers) => {
+        this.#streams.set(stream, headers);
+        stream.once('close', () => this.#streams.delete(stream));
+      });
+      // Only beside another: the first such listener switches the server to its other API.
+      if (
+        server.listenerCount('request') > 0 &&
+        server.listenerCount('request', this.#watchRoute) === 0
+      )
+        server.on('request', this.#watchRoute);
+      // Not before the request that it was opened for.
+      if (this.#owner.stage === 'closing') session.once('stream', () => session.close());
+    });
+  }
+
+  describeRequests(): string[] {
+    return [...this.#streams.values()].map((headers) =>
+      describeRequest(headers[':method'], headers[':path']),
+    );
+  }
+
+  /** Sends GOAWAY. */
+  close(): void {
+    for (const session of this.#sessions) session.close();
+  }
+
+  /** Ends the event streams and tunnels, or with `isOverdue`, resets them. */
+  endStreams(isOverdue: boolean): void {
+    for (const [stream, headers] of this.#streams) {
+      if (headers[':method'] !== 'CONNECT' && !isEventStream(stream.sentHeaders?.['content-type']))
+        continue;
+      if (isOverdue) stream.destroy();
+      else if (!stream.writableEnded) stream.on('error', () => {}).end();
+    }
+  }
+
+  destroy(): void {
+    for (const session of this.#sessions) session.destroy();
+  }
+
+  readonly #watchRoute = (request: Http2ServerRequest, response: Http2ServerResponse): void => {
+    request.stream?.once('aborted', () => {
+      if (!isEventStream(response.getHeader('content-type'))) this.#owner.abandon(response);
+    });
+  };
+}
+
+export function keepWhileOpen<Open extends NodeJS.EventEmitter>(set: Set<Open>, open: Open): void {
+  set.add(open);
+  open.once('close', () => set.delete(open));
+}

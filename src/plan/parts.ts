@@ -1,0 +1,80 @@
+import { util } from '../runtime/builtins.js';
+import { tryCall } from '../runtime/errors.js';
+import { checkValue, type Rule } from './check.js';
+import type { Part, PartSource, Payload } from './types.js';
+
+type Pulled = Part | undefined;
+
+/** Pulls a user's iterable item by item, and holds each item until its part is over. */
+export class IterableParts implements PartSource {
+  readonly #open: () => unknown;
+  readonly #pack: (item: unknown) => Payload;
+  readonly #held = new Map<number, Part>();
+  #iterator: Iterator<unknown> | AsyncIterator<unknown> | undefined;
+  /** Known for an array. */
+  #length = 0;
+  #count = 0;
+
+  constructor(open: () => unknown, pack: (item: unknown) => Payload) {
+    this.#open = open;
+    this.#pack = pack;
+  }
+
+  /** The same source from its start, for another run. */
+  restart(): IterableParts {
+    return new IterableParts(this.#open, this.#pack);
+  }
+
+  /** The part with this index if it is held, otherwise the next: for a run that is taken over. */
+  get(index: number): Pulled | Promise<Pulled> {
+    return this.#held.get(index) ?? this.next();
+  }
+
+  next(): Pulled | Promise<Pulled> {
+    this.#iterator ??= this.#iterate(this.#open());
+    const result = this.#iterator.next();
+    return 'then' in result ? result.then((late) => this.#hold(late)) : this.#hold(result);
+  }
+
+  release(index: number): void {
+    this.#held.delete(index);
+  }
+
+  close(): number {
+    this.#held.clear();
+    // The outcome is settled, whatever the generator's `finally` makes of this.
+    Promise.resolve(tryCall(() => this.#iterator?.return?.())).catch(() => {});
+    return Math.max(0, this.#length - this.#count);
+  }
+
+  #iterate(source: unknown): Iterator<unknown> | AsyncIterator<unknown> {
+    if (util.types.isPromise(source)) return iterateLater(source);
+    checkValue('parts()', source, anIterable);
+    if (Array.isArray(source)) this.#length = source.length;
+    const iterable = source as Iterable<unknown> & AsyncIterable<unknown>;
+    return iterable[Symbol.iterator]?.() ?? iterable[Symbol.asyncIterator]();
+  }
+
+  #hold({ done, value }: IteratorResult<unknown>): Pulled {
+    if (done) return undefined;
+    const part = { index: this.#count++, read: () => this.#pack(value) };
+    this.#held.set(part.index, part);
+    return part;
+  }
+}
+
+// A string or a Buffer is iterable too, but nobody means each of its characters to be a part.
+const anIterable: Rule = {
+  accepts: (value) =>
+    typeof value === 'object' &&
+    value !== null &&
+    !ArrayBuffer.isView(value) &&
+    (Symbol.iterator in value || Symbol.asyncIterator in value),
+  expected: 'an iterable of parts, such as an array or a generator',
+};
+
+async function* iterateLater(promise: Promise<unknown>): AsyncGenerator {
+  const source = await promise;
+  checkValue('parts()', source, anIterable);
+  yield* source as AsyncIterable<unknown>;
+}

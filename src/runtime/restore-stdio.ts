@@ -1,0 +1,45 @@
+// Node's own exit puts the standard streams back as it found them. A signal or `execve` passes that
+// by, and the next program on the same pipe or terminal would suffer.
+import { SHORT_WAIT_MS } from '../timing.js';
+import { fs, workerThreads } from './builtins.js';
+import { tryCall } from './errors.js';
+
+const STDIO = [0, 1, 2];
+const O_NONBLOCK = 0o4000;
+const COOKED = ['icanon', 'echo', 'isig', 'iexten', 'icrnl', 'ixon', 'opost'];
+
+/** Works on any thread, and never throws. */
+export function restoreStdio(): void {
+  if (process.platform === 'win32') return;
+  const { isatty } = process.getBuiltinModule('node:tty');
+  const terminal = STDIO.find((fd) => isatty(fd));
+  if (terminal !== undefined) {
+    // This much works even where no subprocess may be started.
+    if (workerThreads.isMainThread && terminal === 0)
+      tryCall(() => process.stdin.isRaw && process.stdin.setRawMode(false));
+    if (isInForeground()) runBriefly('stty', COOKED, [terminal, 'ignore', 'ignore']);
+  }
+  // libuv makes the standard streams of a new process blocking, even if its program is missing.
+  // The flag belongs to the pipe's end, which we share with it.
+  if (STDIO.some((fd) => !isatty(fd) && mayBeNonBlocking(fd))) runBriefly('true', [], STDIO);
+}
+
+function runBriefly(command: string, args: string[], stdio: (number | 'ignore')[]): void {
+  const options = { stdio, timeout: SHORT_WAIT_MS, killSignal: 'SIGKILL' as const };
+  tryCall(() => process.getBuiltinModule('node:child_process').spawnSync(command, args, options));
+}
+
+/** A background job has no business with the terminal, and is stopped if it tries. */
+function isInForeground(): boolean {
+  const fields = readOwn('stat')?.replace(/.*\) /s, '').split(' ');
+  return fields !== undefined && (fields[2] === fields[5] || fields[5] === '-1');
+}
+
+function mayBeNonBlocking(fd: number): boolean {
+  const flags = /^flags:\s+(\d+)/m.exec(readOwn(`fdinfo/${fd}`) ?? '')?.[1];
+  return flags === undefined || (Number.parseInt(flags, 8) & O_NONBLOCK) !== 0;
+}
+
+function readOwn(name: string): string | undefined {
+  return tryCall(() => fs.readFileSync(`/proc/self/${name}`, 'utf8'));
+}

@@ -1,0 +1,29 @@
+import type { EventEmitter } from 'node:events';
+import { getSharedState } from '../runtime/shared-state.js';
+
+/** Tells our listeners, in any copy of the package, from the application's. */
+const OURS = Symbol.for('lastrites.listener');
+
+export function markAsOurs<Callback extends Function>(listener: Callback): Callback {
+  return Object.assign(listener, { [OURS]: true });
+}
+
+export function isOurs(listener: Function): boolean {
+  return OURS in listener;
+}
+
+export function listOtherListeners(name: string): Function[] {
+  return (process as EventEmitter).listeners(name).filter((listener) => !isOurs(listener));
+}
+
+/** What `action` starts is ours, and not to be taken for another listener's work. */
+export function runAsOurs<Value>(action: () => Value): Value {
+  const shared = getSharedState();
+  const { isDelivering } = shared;
+  shared.isDelivering = true;
+  try {
+    return action();
+  } finally {
+    shared.isDelivering = isDelivering;
+  }
+}

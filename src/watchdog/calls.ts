@@ -1,0 +1,62 @@
+import type { Executors } from '../executors/executors.js';
+import { callInsideExit, readNow } from '../executors/inside-exit.js';
+import type { IterableParts } from '../plan/parts.js';
+import type { Handler, Part, Reason } from '../plan/types.js';
+import type { Reporter } from '../report/reporter.js';
+import { getSharedState, PendingRuns } from '../runtime/shared-state.js';
+import { hasPoolWork } from '../runtime/thread-pool.js';
+import { trapExit } from '../runtime/trap-exit.js';
+import type { MainThreadCalls } from './messages.js';
+
+/** What the calls below work on. */
+export interface CallTargets {
+  handlers: ReadonlyMap<number, Handler>;
+  executors: Executors;
+  reporter: Reporter;
+  getReason(): Reason;
+}
+
+/** The main thread's answers. They run with its event loop stopped, so all are synchronous. */
+export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume' | 'exit'> {
+  const { handlers, executors, reporter } = targets;
+  const handler = (id: number): Handler => handlers.get(id) as Handler;
+  const parts = (id: number): IterableParts => handler(id).parts as IterableParts;
+  const getPart = (id: number, part: number): Part | undefined =>
+    readNow(
+      trapExit(() => parts(id).get(part)),
+      '`parts` iterable',
+    );
+  return {
+    halt(spared) {
+      void executors.stop(spared);
+      executors.writeDirectly();
+      return executors.hasThreadAtWork || hasPoolWork();
+    },
+    read(id, part) {
+      const { read } = part === undefined ? handler(id) : (getPart(id, part) as Part);
+      return readNow(trapExit(read), '`data` function');
+    },
+    hasPart: (id, part) => getPart(id, part) !== undefined,
+    releasePart: (id, part) => parts(id).release(part),
+    closeParts: (id) => parts(id).close(),
+    callFunction: (id, call) =>
+      callInsideExit(handler(id), { ...call, reason: targets.getReason() }),
+    judge: (outcome) => reporter.judge({ ...outcome, reason: targets.getReason() }),
+    announce: (report) => trapExit(() => reporter.announce(report)),
+  };
+}
+
+/** Between two looks at what handler threads have printed. */
+const OUTPUT_INTERVAL_MS = 10;
+
+/** Holds the main thread, answering the calls of every watchdog in the process, until `isDone`. */
+export function park(isDone: () => boolean): void {
+  const { cells, bridges } = getSharedState();
+  const pendingRuns = new PendingRuns(cells);
+  for (;;) {
+    const { calls } = pendingRuns;
+    for (const bridge of bridges) bridge?.answer?.();
+    if (isDone()) return;
+    pendingRuns.awaitCall(calls, OUTPUT_INTERVAL_MS);
+  }
+}

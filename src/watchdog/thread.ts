@@ -1,0 +1,44 @@
+import type { Worker } from 'node:worker_threads';
+import { workerThreads } from '../runtime/builtins.js';
+import { describeError } from '../runtime/error-info.js';
+import { getHelperOptions } from '../runtime/inspector.js';
+import { warn } from '../runtime/output.js';
+import type { WatchdogData } from './messages.js';
+
+/** workers/watchdog, built. As a string it goes wherever a bundler takes this file. */
+declare const WATCHDOG_SOURCE: string;
+
+/** Most of what a thread costs at exit is unmapping its heap. */
+const SMALL_HEAP = { maxYoungGenerationSizeMb: 1 };
+
+export interface WatchdogThread {
+  worker: Worker;
+  /** Resolves once it is watching, or has died. */
+  online: Promise<unknown>;
+}
+
+/** Where it cannot be started, that is a warning. */
+export function startWatchdog(workerData: WatchdogData): WatchdogThread | undefined {
+  try {
+    const worker = new workerThreads.Worker(WATCHDOG_SOURCE, {
+      eval: true,
+      workerData,
+      transferList: [workerData.journal],
+      resourceLimits: SMALL_HEAP,
+      ...getHelperOptions(),
+    });
+    const online = new Promise((resolve) => worker.once('message', resolve).once('exit', resolve));
+    worker.on('error', complain).unref();
+    return { worker, online };
+  } catch (error) {
+    complain(error);
+    return undefined;
+  }
+}
+
+function complain(error: unknown): void {
+  warn(
+    'ERR_LASTRITES_NO_WATCHDOG',
+    `There is no watchdog, so a blocked main thread will miss the deadline: ${describeError(error).message}`,
+  );
+}

@@ -1,0 +1,75 @@
+import test from 'ava';
+import { readFileSync } from 'node:fs';
+import { readLines, startApp, startService } from '../helpers/app.js';
+import { eventually, isAlive } from '../helpers/child.js';
+
+function withLock({ createShutdown, handlers, block, log, args = {} }) {
+  const { execSync } = process.getBuiltinModule('child_process');
+  const shutdown = createShutdown({ timeout: 1500, warm: false, ...args.shutdown });
+  const options = {
+    export: 'appendLater',
+    isolate: 'process',
+    afterDeath: true,
+    phase: 2,
+    reserve: 800,
+  };
+  const unregister = shutdown.register(handlers, { ...options, ...args.handler });
+  const acts = {
+    spin: () => shutdown.register(() => block()),
+    native: () => shutdown.register(() => execSync('sleep 20', { stdio: 'ignore' })),
+    fail: () => shutdown.register(() => JSON.parse('{')),
+    unregister,
+    dispose: () => void shutdown.dispose(),
+    exit: () => process.on('SIGWINCH', () => process.exit(0)),
+    die: () => process.kill(process.pid, 'SIGKILL'),
+  };
+  const children = `/proc/${process.pid}/task/${process.pid}/children`;
+  process.getBuiltinModule('fs').writeFileSync('child', execSync(`cut -d' ' -f1 ${children}`));
+  acts[args.act]?.();
+  log('registered');
+  return args.act === 'dispose' ? undefined : shutdown;
+}
+
+/** What the handler had written by the time that its child was gone. */
+async function settle(t, app) {
+  await app.exited;
+  const pid = Number(readFileSync(`${app.cwd}/child`, 'utf8'));
+  t.true(pid > 0 && (await eventually(() => !isAlive(pid))));
+  return readLines(app);
+}
+
+for (const [title, args, signal, expected] of [
+  ['runs after SIGKILL', {}, 'SIGKILL', ['death']],
+  ['runs after a segfault', {}, 'SIGSEGV', ['death']],
+  ['runs after a process.exit() that is no trigger', { act: 'exit' }, 'SIGWINCH', ['death']],
+  ['runs once in an ordinary shutdown', {}, 'SIGTERM', ['SIGTERM']],
+  ['runs once in a rescue', { act: 'spin' }, 'SIGTERM', ['SIGTERM']],
+  ['runs once in a rescue that ends by SIGKILL', { act: 'native' }, 'SIGTERM', ['SIGTERM']],
+  ['is cancelled by unregistering', { act: 'unregister' }, 'SIGKILL', []],
+  ['is cancelled by dispose()', { act: 'dispose' }, 'SIGKILL', []],
+  ["is left out by 'stop'", { act: 'fail', shutdown: { onError: 'stop' } }, 'SIGTERM', []],
+  ['is killed at its timeout', { handler: { export: 'logThenSpin', timeout: 200 } }, 'SIGKILL', []],
+]) {
+  test(`an afterDeath handler ${title}, and leaves no orphan`, async (t) => {
+    const app = await startService(t, withLock, {
+      args,
+      prefix: ['sh', '-c', 'ulimit -c 0; exec "$0" "$@"'],
+    });
+    void app.kill(signal);
+    t.deepEqual(await settle(t, app), expected);
+  });
+}
+
+test('it runs even if the application dies before the child has started, and can still log', async (t) => {
+  const app = startApp(t, withLock, { args: { act: 'die' } });
+  t.deepEqual(await settle(t, app), ['death']);
+  t.deepEqual((await app.done).lines, ['begun', 'done']);
+});
+
+test('one that is running as the application dies finishes, once', async (t) => {
+  const app = await startService(t, withLock, { args: { handler: { data: { ms: 400 } } } });
+  void app.kill();
+  await app.waitFor('begun');
+  void app.kill('SIGKILL');
+  t.deepEqual(await settle(t, app), ['SIGTERM']);
+});

@@ -1,0 +1,125 @@
+import test from 'ava';
+import { readLines, shutDown } from '../helpers/app.js';
+
+/** `args.parts` is the text of the `parts` function. */
+async function withParts({ createShutdown, handlers, block, args: { parts, before, ...options } }) {
+  const shutdown = createShutdown({ timeout: 2500, reporter: 'text' });
+  const source = await import(`data:text/javascript,export default ${encodeURIComponent(parts)}`);
+  shutdown.register(handlers, {
+    name: 'flush',
+    phase: 2,
+    export: 'actOnPart',
+    parts: source.default,
+    ...options,
+  });
+  if (before === 'a stuck function') shutdown.register(() => block());
+  if (before === 'an exit') shutdown.register(() => process.exit(3));
+  if (before === 'an exit in mid-flush')
+    shutdown.on('handlerStart', () => setTimeout(() => process.exit(3), 100));
+  return shutdown;
+}
+
+async function run(t, parts, options) {
+  const result = await shutDown(t, withParts, { args: { ...options, parts: String(parts) } });
+  return {
+    ...result,
+    row: result.rows.flush,
+    done: readLines(result)
+      .map(Number)
+      .toSorted((a, b) => a - b),
+  };
+}
+
+const counts = (ok, failed = 0, unfinished = 0) => ({ ok, failed, unfinished });
+const range = (length) => Array.from({ length }, (_, index) => index);
+
+for (const isolate of ['thread', 'process']) {
+  test(`${isolate}: a part that throws, dies, spins or cannot be cloned costs no other`, async (t) => {
+    const parts = () => ['ok', 'throw', () => {}, 'exit', 'flaky', 'ok', 'spin'];
+    const { done, row, code, stderr } = await run(t, parts, {
+      isolate,
+      timeout: 1500,
+      retries: 1,
+      retryDelay: 0,
+    });
+    t.deepEqual([done, row.parts, code], [[0, 4, 5], counts(3, 3, 1), 124]);
+    t.regex(stderr, /\(3 of 7 parts, 3 failed, 1 unfinished, 2 attempts\) stuck at actOnPart/);
+    t.regex(row.error.cause.message, /^part 1 failed|^Part 2 cannot be cloned/);
+  });
+
+  for (const before of ['a stuck function', 'an exit', 'an exit in mid-flush']) {
+    test(`${isolate}: each part runs once after ${before}`, async (t) => {
+      const parts = function* () {
+        for (let index = 0; index < 20; index++) yield index;
+      };
+      const { done, row, code } = await run(t, parts, {
+        isolate,
+        before,
+        export: 'appendLater',
+        reserve: 1700,
+      });
+      t.deepEqual([done, row.status, row.parts], [range(20), 'ok', counts(20)]);
+      t.is(code, before === 'a stuck function' ? 124 : 3);
+    });
+  }
+
+  test(`${isolate}: a module's exit listeners run after its last part, once on each host`, async (t) => {
+    const module = `import fs from 'node:fs';
+      const seen = [];
+      process.on('exit', () => fs.appendFileSync('appended', seen.join() + '\\n'));
+      export default ({ data }) => void seen.push(data);`;
+    const result = await shutDown(
+      t,
+      ({ createShutdown, args }) =>
+        void createShutdown({ maxThreads: 1 }).register('./h.js', {
+          isolate: args,
+          parts: () => [1, 2, 3],
+        }),
+      { args: isolate, files: { 'h.js': module } },
+    );
+    t.deepEqual([readLines(result), result.code], [['1,2,3'], 0]);
+  });
+}
+
+test('an asynchronous source works, except where the event loop has stopped', async (t) => {
+  const parts = async function* () {
+    yield await Promise.resolve('a');
+    yield 'b';
+  };
+  t.like(await run(t, parts), { code: 0, row: { parts: counts(2) } });
+  t.regex((await run(t, parts, { before: 'an exit' })).row.error.message, /asynchronous/);
+});
+
+test('a source that is no iterable, or a string, fails with the remedy', async (t) => {
+  for (const parts of [() => 5, () => 'text'])
+    t.regex((await run(t, parts)).row.error.message, /Pass an iterable/);
+});
+
+test('an endless source of parts that cannot be cloned ends at the timeout', async (t) => {
+  const parts = function* () {
+    for (;;) yield () => {};
+  };
+  const { row, code, report } = await run(t, parts, { timeout: 200 });
+  t.deepEqual([code, row.status, report.stuckAt], [124, 'timeout', undefined]);
+  t.regex(row.error.cause.message, /^Part 0 cannot be cloned/);
+});
+
+test('transfer moves each part, and a generator may reuse what it has yielded', async (t) => {
+  const { lines } = await shutDown(t, ({ createShutdown, handlers, log }) => {
+    const shutdown = createShutdown();
+    const buffers = [new ArrayBuffer(8), new ArrayBuffer(8)];
+    shutdown.register(handlers, {
+      export: 'measure',
+      parts: () => buffers,
+      transfer: (part) => [part],
+    });
+    shutdown.register(() => log(buffers.map(({ byteLength }) => byteLength)), { phase: 2 });
+    shutdown.register(handlers, {
+      phase: 3,
+      *parts() {
+        for (const reused = [1]; reused[0] < 5; reused[0]++) yield reused;
+      },
+    });
+  });
+  t.deepEqual(lines.toSorted(), ['0,0', '[1]', '[2]', '[3]', '[4]', 'got 8', 'got 8']);
+});

@@ -1,0 +1,166 @@
+import test from 'ava';
+import { readLines, runScript, shutDown, statuses } from '../helpers/app.js';
+
+for (const isolate of ['thread', 'process']) {
+  for (const when of ['at the signal', 'while the module runs']) {
+    test(`${isolate}: a neighbour's process.exit(0) ${when} costs no handler`, async (t) => {
+      const result = await shutDown(
+        t,
+        ({ createShutdown, handlers, log, args }) => {
+          const shutdown = createShutdown();
+          const options = {
+            export: 'appendLater',
+            isolate: args.isolate,
+            data: () => ({ ms: 400 }),
+          };
+          shutdown.register(handlers, { name: 'slow', ...options });
+          shutdown.register(async () => log('function'), { name: 'later', phase: 2 });
+          process.on('exit', (code) => log('exit', code));
+          process.on('SIGTERM', () =>
+            args.isLate ? setTimeout(() => process.exit(0), 200) : process.exit(0),
+          );
+          return shutdown;
+        },
+        { args: { isolate, isLate: when !== 'at the signal' } },
+      );
+      t.like(result, {
+        code: 0,
+        stderr: '',
+        report: { status: 'ok' },
+        rows: { slow: { attempts: 1 } },
+      });
+      t.deepEqual(readLines(result), ['SIGTERM']);
+      t.deepEqual(result.lines, ['begun', 'done', 'function', 'exit 0']);
+    });
+  }
+}
+
+test('a function that process.exit(0) cuts off is no success, and is named', async (t) => {
+  const result = await shutDown(t, ({ createShutdown, handlers, sleep }) => {
+    const shutdown = createShutdown();
+    shutdown.register(() => sleep(5000), { name: 'slow' });
+    shutdown.register(handlers, { name: 'flush', phase: 2, data: 'saved' });
+    process.on('SIGTERM', () => setTimeout(() => process.exit(0), 50));
+  });
+  t.like(result, { code: 1, lines: ['saved'], report: { exitCode: 1 } });
+  t.regex(result.stderr, /failed +slow .*process\.exit\(\) was called\n/);
+});
+
+for (const warm of [true, false]) {
+  test(`'exit' as a trigger runs the plan in phase order (warm: ${warm})`, async (t) => {
+    const result = await runScript(
+      t,
+      ({ createShutdown, handlers, log, args }) => {
+        const shutdown = createShutdown({ triggers: ['exit'], warm: args });
+        shutdown.register(({ reason }) => log(reason.event), { phase: 0 });
+        shutdown.register(handlers, { export: 'appendLater' });
+        shutdown.register(() => log('last'), { phase: 2 });
+        process.exit(3);
+      },
+      { args: warm },
+    );
+    t.like(result, { code: 3, stderr: '', report: { status: 'ok', exitCode: 3 } });
+    t.deepEqual(result.lines, ['exit', 'begun', 'done', 'last']);
+  });
+}
+
+test('inside the exit, each kind of function gets its true outcome', async (t) => {
+  const result = await runScript(t, ({ createShutdown, sleep }) => {
+    const shutdown = createShutdown({ triggers: [] });
+    const functions = {
+      settled: async () => '<pending>',
+      pending: () => sleep(1),
+      rejected: async () => JSON.parse('{'),
+      throws: () => JSON.parse('{'),
+      exits: () => process.exit(0),
+      last() {},
+    };
+    for (const fn of Object.values(functions)) shutdown.register(fn, { on: 'exit' });
+    process.exit();
+  });
+  t.deepEqual(statuses(result), {
+    settled: 'ok',
+    pending: 'failed',
+    rejected: 'failed',
+    throws: 'failed',
+    exits: 'failed',
+    last: 'ok',
+  });
+  t.regex(result.rows.rejected.error.message, /SyntaxError/);
+  t.is(result.code, 1);
+});
+
+for (const hog of ['function', 'module', 'exit listener']) {
+  test(`inside the exit, a ${hog} that spins costs neither the flush nor the deadline`, async (t) => {
+    const result = await shutDown(
+      t,
+      ({ createShutdown, handlers, faults, block, args }) => {
+        const shutdown = createShutdown({ timeout: 1500 });
+        if (args === 'function') shutdown.register(() => block());
+        if (args === 'module') shutdown.register(faults, { export: 'spins' });
+        if (args === 'exit listener') process.on('exit', () => block());
+        shutdown.register(handlers, { phase: 2, reserve: 600, data: () => 'saved' });
+        process.on('SIGTERM', () => process.exit(0));
+        return shutdown;
+      },
+      { args: hog },
+    );
+    t.like(result, { code: 124, lines: ['saved'], report: { exitCode: 124 } });
+    t.true(result.ms < 2500);
+  });
+}
+
+test('a module that was running is retried, and one that dies is seen to', async (t) => {
+  const result = await runScript(
+    t,
+    async ({ createShutdown }) => {
+      const shutdown = createShutdown();
+      shutdown.register('./late.js', { name: 'flaky', retries: 1 });
+      shutdown.register('./late.js', { name: 'dies', data: 'exit' });
+      await shutdown.ready();
+      void shutdown.run();
+      setTimeout(() => process.exit(), 50);
+    },
+    {
+      files: {
+        'late.js': `export default async ({ data, attempt }) => {
+          await new Promise((resolve) => setTimeout(resolve, 200));
+          if (data) process.exit(0);
+          if (attempt === 1) throw new Error('not yet');
+        }`,
+      },
+    },
+  );
+  t.like(result, {
+    code: 1,
+    rows: { flaky: { status: 'ok', attempts: 2 }, dies: { status: 'crashed' } },
+  });
+});
+
+test('every instance finishes, and the exit needs no inspector', async (t) => {
+  const permission = process.allowedNodeEnvironmentFlags.has('--permission')
+    ? '--permission'
+    : '--experimental-permission';
+  const result = await runScript(
+    t,
+    ({ createShutdown, handlers }) => {
+      for (const data of ['a', 'b'])
+        createShutdown({ triggers: ['exit'] }).register(handlers, {
+          export: 'append',
+          data: () => data,
+        });
+      process.exit();
+    },
+    { flags: [permission, '--allow-worker', '--allow-fs-read=*', '--allow-fs-write=*'] },
+  );
+  t.deepEqual([readLines(result).toSorted(), result.code], [['a', 'b'], 0]);
+});
+
+test("a crash that ends the process through 'exit' is still printed", async (t) => {
+  const result = await runScript(t, ({ createShutdown, handlers }) => {
+    createShutdown({ triggers: ['exit'] }).register(handlers, { data: 'saved' });
+    setTimeout(() => JSON.parse('{'));
+  });
+  t.like(result, { code: 1, lines: ['saved'] });
+  t.is(result.stderr.match(/SyntaxError/g).length, 1);
+});

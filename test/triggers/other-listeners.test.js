@@ -1,0 +1,172 @@
+import test from 'ava';
+import { createProject, runCommand, runScript, shutDown } from '../helpers/app.js';
+
+/** `args.listener` is the text of a SIGTERM listener, which can use `shutdown` and the kit. */
+async function withListener({ createShutdown, args: { add = 'on', options } }) {
+  const shutdown = createShutdown(options);
+  const { default: make } = await import(`${process.cwd()}/listener.js`);
+  process[add]('SIGTERM', make(shutdown));
+  return shutdown;
+}
+
+function run(t, listener, args) {
+  const source = `import fs from 'node:fs';
+    import zlib from 'node:zlib';
+    import { setTimeout as sleep } from 'node:timers/promises';
+    const log = console.log;
+    export default (shutdown) => ${listener};`;
+  return shutDown(t, withListener, { args: { ...args }, files: { 'listener.js': source } });
+}
+
+for (const [title, listener, args] of [
+  ['awaits', 'async () => log(await sleep(150, "sent"))'],
+  ['uses callbacks', '() => setTimeout(() => fs.stat(".", () => log("sent")), 150)'],
+  ['compresses first', '() => zlib.gzip(Buffer.alloc(3e7), () => log("sent"))'],
+  [
+    'was put ahead of ours',
+    'async () => log(await sleep(150, "sent"))',
+    { add: 'prependOnceListener' },
+  ],
+  ['awaits run()', 'async () => log(await shutdown.run().then(() => sleep(150, "sent")))'],
+  [
+    'races its work against a timer',
+    `async () => {
+      let timer;
+      await Promise.race([new Promise((resolve) => (timer = setTimeout(resolve, 30_000))), sleep(150)]);
+      clearTimeout(timer);
+      log('sent');
+    }`,
+  ],
+]) {
+  test(`the exit waits for a listener that ${title}, and no longer`, async (t) => {
+    const result = await run(t, listener, args);
+    t.like(result, { code: 0, stderr: '', lines: ['sent'], report: { linger: { status: 'ok' } } });
+  });
+}
+
+for (const [title, listener, code] of [
+  ['starts nothing', '() => log("heard")', 0],
+  ['starts an unreferenced timer', '() => setTimeout(() => {}, 60_000).unref()', 0],
+  ['awaits exit()', 'async () => void (await shutdown.exit(4))', 4],
+]) {
+  test(`a listener that ${title} is not waited for`, async (t) => {
+    const result = await run(t, listener, { options: { linger: 8000 } });
+    t.like(result, { code, stderr: '' });
+    t.true(result.ms < 4000);
+  });
+}
+
+for (const options of [{ linger: 200 }, { timeout: 300 }]) {
+  test(`work that outlasts ${JSON.stringify(options)} is cut and named, and the code stays 0`, async (t) => {
+    const result = await run(t, 'async function stubborn() { await sleep(60_000) }', { options });
+    t.like(result, { code: 0, report: { status: 'ok', linger: { status: 'timeout' } } });
+    t.regex(result.stderr, /stubborn.*`linger`/);
+    t.true(result.ms >= 200 && result.ms < 1800);
+  });
+}
+
+test('linger: 0 does not wait', async (t) => {
+  const result = await run(t, 'async () => log(await sleep(3000, "sent"))', {
+    options: { linger: 0 },
+  });
+  t.like(result, { code: 0, stdout: 'ready\n', stderr: '' });
+});
+
+for (const kind of ['throw', 'reject']) {
+  test(`a listener for uncaughtException hears of an unhandled ${kind} once, and finishes`, async (t) => {
+    const result = await runScript(
+      t,
+      ({ createShutdown, log, args }) => {
+        process.on('uncaughtException', (error, origin) =>
+          setTimeout(log, 100, error.name, origin),
+        );
+        createShutdown();
+        createShutdown();
+        setTimeout(args === 'throw' ? () => JSON.parse('{') : async () => JSON.parse('{'));
+      },
+      { args: kind },
+    );
+    t.deepEqual(result.lines, [
+      `SyntaxError ${kind === 'throw' ? 'uncaughtException' : 'unhandledRejection'}`,
+    ]);
+    t.is(result.code, 1);
+  });
+}
+
+async function rejectAndLive({ createShutdown, sleep, log, args }) {
+  if (args) createShutdown(args);
+  void Promise.reject(new Error('floating'));
+  log(await sleep(100, 'alive'));
+}
+
+for (const mode of ['throw', 'strict', 'warn', 'warn-with-error-code', 'none']) {
+  test(`--unhandled-rejections=${mode} does what it does without us`, async (t) => {
+    const env = { NODE_OPTIONS: `--unhandled-rejections ${mode}` };
+    const see = ({ code, lines, stderr }) => [code, lines, stderr.includes('floating')];
+    t.deepEqual(
+      see(await runScript(t, rejectAndLive, { env, args: {} })),
+      see(await runScript(t, rejectAndLive, { env })),
+    );
+  });
+}
+
+test('`triggers` that name unhandledRejection outrank the flag', async (t) => {
+  const options = {
+    flags: ['--unhandled-rejections=none'],
+    args: { triggers: ['unhandledRejection'] },
+  };
+  t.like(await runScript(t, rejectAndLive, options), { code: 1, stdout: '' });
+});
+
+for (const [title, body] of [
+  ['passes', '() => {}'],
+  ['never settles', '() => new Promise(() => {})'],
+  ['leaks a rejection', '() => void Promise.reject(new Error("leaked"))'],
+]) {
+  test(`node:test has the same verdict with us on a test that ${title}`, async (t) => {
+    const tests = `const { test } = require('node:test'); test('first', ${body}); test('second', () => {});`;
+    const cwd = createProject(t, {
+      'plain.cjs': tests,
+      'ours.cjs': `require('lastrites').createShutdown().register(() => JSON.parse('{')); ${tests}`,
+    });
+    const verdict = async (file) => {
+      const { code, stdout } = await runCommand(t, cwd, [
+        // From Node 24 on, the verdict on a test that never settles is to wait for ever.
+        'timeout',
+        '4',
+        process.execPath,
+        '--test',
+        '--test-reporter=tap',
+        file,
+      ]);
+      return [code, stdout.match(/^# (pass|fail|cancelled) \d+/gm)];
+    };
+    t.deepEqual(await verdict('ours.cjs'), await verdict('plain.cjs'));
+  });
+}
+
+test("a service that inherits a test runner's variables behaves as in production", async (t) => {
+  const env = {
+    NODE_TEST_CONTEXT: 'child-v8',
+    VITEST: 'true',
+    JEST_WORKER_ID: '1',
+    NODE_ENV: 'test',
+  };
+  const program = ({ createShutdown, log }) => void createShutdown().register(() => log('ran'));
+  t.like(await runScript(t, program, { env }), { lines: ['ran'] });
+});
+
+test("run() resolves under node:test's fake timers, installed before our import", async (t) => {
+  const cwd = createProject(t, {
+    'h.js': 'export default () => {}',
+    'app.js': `(await import('node:test')).mock.timers.enable();
+      const shutdown = (await import('lastrites')).createShutdown({ reporter: false });
+      shutdown.register(() => new Promise(() => {}), { timeout: 50 });
+      shutdown.register('./h.js', { phase: 2, parts: () => [1, 2, 3] });
+      console.log((await shutdown.run()).handlers.map(({ status }) => status).join());`,
+  });
+  t.like(await runCommand(t, cwd, [process.execPath, 'app.js']), {
+    code: 0,
+    lines: ['timeout,ok'],
+  });
+});

@@ -1,0 +1,2 @@
+// See `HostFiles` in src/runtime/files.ts.
+module.exports = require('piscina');
