@@ -1,8 +1,8 @@
-// Each of the twelve faults, followed by a flush, under each library and a 2 s deadline.
+// Each of the twelve faults, followed by a flush of one second, under each library and a 4 s deadline.
 import { existsSync, rmSync } from 'node:fs';
 import { measure, RIVALS, service } from './trials.js';
 
-const DEADLINE = 2000;
+const DEADLINE = 4000;
 const SLACK = 500;
 const FAULTS = new URL('../test/fixtures/faults.js', import.meta.url).href;
 const { MATRIX } = (await import(FAULTS)) as {
@@ -17,7 +17,7 @@ export async function runMatrix(): Promise<string[][]> {
   for (const { title, name, where } of MATRIX) {
     const steps = [
       { module: FAULTS, name, where },
-      { module: FAULTS, name: 'flush', data: 'saved' },
+      { module: FAULTS, name: 'slowFlush', data: 'saved', reserve: 1300 },
     ];
     const row = [title];
     for (const library of CONTESTANTS) {

@@ -1,4 +1,4 @@
-// npm run bench [-- --rounds 31 --only latency,load,scale,idle,faults --chart docs/benchmark.svg]
+// npm run bench [-- --rounds 31 --only latency,flush,load,drain,scale,idle,faults --chart docs/benchmark.svg]
 // Prints the tables of docs/performance.md. Memory and wake-ups come from /proc, so it needs Linux.
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, tmpdir } from 'node:os';
@@ -6,7 +6,11 @@ import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { drawChart, type Bar } from '../src/cli/svg.js';
+import { killRunning } from '../src/cli/launch.js';
+import { measureRestarts, measureThroughput } from './drain.js';
+import { measureFlushes } from './flush.js';
 import { CONTESTANTS, runMatrix } from './matrix.js';
+import { judge, judgeRatio, printTable, printTargets, showMs } from './tables.js';
 import {
   countWakeUps,
   interleave,
@@ -33,7 +37,6 @@ const step = (name: string, where: string, data?: number): Step[] => [
   { module: WORK, name, where, data },
 ];
 
-const targets: string[][] = [];
 let latencies: Record<string, Medians> = {};
 
 const SECTIONS: Record<string, () => Promise<void>> = {
@@ -60,11 +63,12 @@ const SECTIONS: Record<string, () => Promise<void>> = {
     });
     latencies = all;
     printTable(
-      ['no-op cleanup', 'SIGTERM to exit', 'idle RSS'],
-      Object.entries(all).map(([name, { latency, memory }]) => [
+      ['no-op cleanup', 'SIGTERM to exit', 'idle RSS', 'start-up'],
+      Object.entries(all).map(([name, { latency, memory, figure }]) => [
         name,
         showMs(latency),
         `${memory.toFixed(1)} MB`,
+        showMs(figure),
       ]),
     );
     const {
@@ -82,13 +86,20 @@ const SECTIONS: Record<string, () => Promise<void>> = {
     );
     judgeRatio('a 100 ms cleanup / close-with-grace', slowOurs.latency, slowTheirs.latency, 1.1);
     judge('idle memory over close-with-grace, functions', ours.memory - base.memory, 15, 'MB');
-    judge('the same, one module', threaded.memory - base.memory, 32, 'MB');
+    judge('the same, one module', threaded.memory - base.memory, 30, 'MB');
     judge(
       'the same, warm: false',
       all['lastrites, a module, warm: false'].memory - base.memory,
       2,
       'MB',
     );
+  },
+
+  flush: () => measureFlushes(fewRounds),
+
+  async drain() {
+    await measureRestarts(fewRounds);
+    await measureThroughput(fewRounds);
   },
 
   async load() {
@@ -164,33 +175,16 @@ const SECTIONS: Record<string, () => Promise<void>> = {
 // The faults leave files in the working directory.
 const folder = mkdtempSync(join(tmpdir(), 'lastrites-bench-'));
 process.chdir(folder);
-process.on('exit', () => rmSync(folder, { recursive: true }));
+process.on('exit', () => {
+  killRunning();
+  rmSync(folder, { recursive: true });
+});
 console.log(
   `Node ${process.versions.node}, ${availableParallelism()} cores of ${cpus()[0]?.model}, ${rounds} rounds\n`,
 );
 for (const [name, run] of Object.entries(SECTIONS))
   if (values.only?.includes(name) ?? true) await run();
-printTable(['measure', 'result', 'at most', 'verdict'], targets);
-
-function judge(title: string, value: number, most: number, unit: string, detail = ''): void {
-  const shown = `${Number(value.toPrecision(3))} ${unit} ${detail}`.trim();
-  targets.push([title, shown, `${most} ${unit}`.trim(), value <= most ? 'met' : '**missed**']);
-}
-
-function judgeRatio(title: string, ours: number, theirs: number, most: number, unit = 'ms'): void {
-  judge(title, ours / theirs, most, '×', `(${ours.toFixed(1)} / ${theirs.toFixed(1)} ${unit})`);
-}
-
-function showMs(latency: number): string {
-  return latency === Infinity ? 'hangs' : `${latency.toFixed(1)} ms`;
-}
-
-function printTable(header: string[], rows: string[][]): void {
-  const lines = [header, header.map(() => '---'), ...rows].map(
-    (cells) => `| ${cells.join(' | ')} |`,
-  );
-  console.log(`${lines.join('\n')}\n`);
-}
+printTargets();
 
 function drawSurvival(survived: number[], total: number): string {
   const bars = CONTESTANTS.map((label, index): Bar => {
@@ -201,7 +195,7 @@ function drawSurvival(survived: number[], total: number): string {
   });
   return drawChart({
     title: `Faults survived, of ${total}`,
-    subtitle: `The flush runs, the process is gone within 500 ms of a 2 s deadline, and the code is not 0.`,
+    subtitle: `A flush of 1 s is saved, the process is gone within 500 ms of a 4 s deadline, and the code is not 0.`,
     legend: `In brackets: median SIGTERM to exit with one no-op handler (ours is a module). Node ${process.versions.node}.`,
     bars,
     span: total,

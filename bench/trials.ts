@@ -9,6 +9,7 @@ export interface Step {
   name: string;
   where?: string | undefined;
   data?: unknown;
+  reserve?: number;
 }
 
 export interface Medians {
@@ -37,8 +38,12 @@ export function service(library: string, steps: Step[], more: object = {}): stri
   return [process.execPath, locate('service.js'), JSON.stringify({ library, steps, ...more })];
 }
 
-export function workload(name: string, ...args: (string | number)[]): string[] {
-  return [process.execPath, '--expose-gc', locate('workload.js'), name, ...args.map(String)];
+export function program(file: string, ...args: (string | number)[]): string[] {
+  return [process.execPath, '--expose-gc', locate(file), ...args.map(String)];
+}
+
+export function workload(...args: (string | number)[]): string[] {
+  return program('workload.js', ...args);
 }
 
 export function measure(command: string[], options: Partial<MeasureOptions> = {}): Promise<Sample> {
@@ -50,6 +55,7 @@ export function measure(command: string[], options: Partial<MeasureOptions> = {}
 export async function interleave<Name extends string>(
   rounds: number,
   commands: Record<Name, string[]>,
+  checkOutput?: (name: string) => void,
 ): Promise<Record<Name, Medians>> {
   const trials = Object.entries<string[]>(commands).map(([name, command]) => ({
     name,
@@ -57,12 +63,16 @@ export async function interleave<Name extends string>(
     runs: [] as Medians[],
   }));
   for (let round = 0; round < rounds; round++) {
-    for (const { command, runs } of trials) {
+    for (const { name, command, runs } of trials) {
       if (runs.length >= 3 && runs.every(({ latency }) => latency === Infinity)) continue;
       let memory = 0;
       const inspect = (pid: number): void =>
         void (memory = readStatus(`/proc/${pid}`, 'VmRSS') / 1024);
-      const { latency, isHung, output } = await measure(command, { inspect });
+      const { latency, isHung, output } = await measure(command, {
+        inspect,
+        killAfter: checkOutput ? 60_000 : 8000,
+      });
+      checkOutput?.(name);
       const figure = Number(/figure (\S+)/.exec(output)?.[1]);
       memory = Number(/heap (\S+)/.exec(output)?.[1] ?? memory);
       runs.push({ latency: isHung ? Infinity : latency, memory, figure });

@@ -1,7 +1,7 @@
 // npm run soak [-- --runs 1000 --seed 1 --jobs 2]
 // Shuts down real processes with seeded random plans, and checks the promise on each. For half of
 // the runs, every core is kept busy.
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -10,6 +10,7 @@ import { Worker } from 'node:worker_threads';
 import fc from 'fast-check';
 import { MATRIX } from './fixtures/faults.js';
 import { startApp } from './helpers/app.js';
+import { eventually } from './helpers/child.js';
 
 const { values } = parseArgs({
   options: {
@@ -19,7 +20,10 @@ const { values } = parseArgs({
     only: { type: 'string' },
   },
 });
-const TIMEOUT = 800;
+const TIMEOUT = 1200;
+/** For the flush that some plans end with, and what it takes of that. */
+const RESERVE = 400;
+const FLUSH_TAKES = 250;
 /** Past the deadline. The promise is 500 ms; only far beyond that is it a hang and not a slow machine. */
 const PROMISED = 500;
 const HANG = 3000;
@@ -47,12 +51,18 @@ const plan = fc.record({
   waitsForWarmth: fc.boolean(),
   signal: fc.constantFrom('SIGTERM', 'SIGINT', 'SIGHUP'),
   delay: fc.nat(120),
+  flush: fc.option(fc.constantFrom('thread', 'process', 'afterDeath'), { nil: undefined, freq: 4 }),
+  /** What ends the process early, and how long after the signal. */
+  cut: fc.option(
+    fc.record({ by: fc.constantFrom('exit', 'exit', 'SIGKILL'), after: fc.nat(150) }),
+    { nil: undefined, freq: 2 },
+  ),
   repeatAfter: fc.option(fc.nat(400), { nil: undefined, freq: 2 }),
 });
 
 async function program({
   createShutdown,
-  args: { handlers, warm, waitsForWarmth, timeout, module },
+  args: { handlers, warm, waitsForWarmth, timeout, module, cut },
 }) {
   const shutdown = createShutdown({ timeout, warm });
   const { default: act } = await import(module);
@@ -61,11 +71,14 @@ async function program({
       name: `${name}`,
       phase: spec.phase,
       timeout: spec.timeout,
+      reserve: spec.reserve,
+      afterDeath: spec.afterDeath,
       data: { ...spec, name },
     };
     if (spec.where === 'main') shutdown.register(act, options);
     else shutdown.register(module, { ...options, isolate: spec.where });
   });
+  if (cut?.by === 'exit') shutdown.on('start', () => setTimeout(() => process.exit(0), cut.after));
   return waitsForWarmth ? shutdown : undefined;
 }
 
@@ -81,12 +94,17 @@ async function shutDownOnce(spec) {
     const done = app.kill(spec.signal);
     if (spec.repeatAfter !== undefined)
       void sleep(spec.repeatAfter).then(() => app.child.kill('SIGTERM'));
+    if (spec.cut?.by === 'SIGKILL')
+      void sleep(spec.cut.after).then(() => app.child.kill('SIGKILL'));
     // What a blocked thread started would hold the pipes.
     await app.exited.then(() => app.killGroup());
     const result = await done;
+    // Each child has the project's folder as its working directory.
+    const hasOrphan = !(await eventually(() => !listHosts(app.cwd).length, TIMEOUT + HANG));
     const file = join(app.cwd, 'marks');
     return {
       ...result,
+      hasOrphan,
       marks: existsSync(file) ? readFileSync(file, 'utf8').trim().split('\n') : [],
     };
   } finally {
@@ -94,19 +112,53 @@ async function shutDownOnce(spec) {
   }
 }
 
-function findViolations({ handlers }, { ms, code, signal, report, rows, marks }) {
+function addFlush({ flush, handlers, ...rest }) {
+  const afterDeath = flush === 'afterDeath';
+  const last = {
+    takes: FLUSH_TAKES,
+    reserve: RESERVE,
+    phase: 4,
+    where: afterDeath ? 'process' : flush,
+    afterDeath,
+  };
+  return { ...rest, flush, handlers: flush ? [...handlers, last] : handlers };
+}
+
+/** Whether the plan has a flush that is promised to be saved. */
+function isDue({ flush, cut }) {
+  return flush === 'afterDeath' || (flush !== undefined && cut?.by !== 'SIGKILL');
+}
+
+function listHosts(cwd) {
+  return readdirSync('/proc').filter((pid) => {
+    try {
+      return (
+        readlinkSync(`/proc/${pid}/cwd`) === cwd &&
+        readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes('process-host')
+      );
+    } catch {
+      return false;
+    }
+  });
+}
+
+function findViolations(spec, { ms, code, signal, report, rows, marks, hasOrphan }, load) {
+  const { handlers, cut } = spec;
   const isDone = (name) => marks.includes(`done ${name}`);
+  const wasKilled = cut?.by === 'SIGKILL' && signal === 'SIGKILL';
   return Object.entries({
     hang: ms > TIMEOUT + HANG,
     'false success': code === 0 && !handlers.every((_, name) => isDone(name)),
     'false row': handlers.some((_, name) => rows[name]?.status === 'ok' && !isDone(name)),
     'ran twice': new Set(marks).size !== marks.length,
-    'missing row': report?.handlers.length !== handlers.length,
+    'missing row': !wasKilled && report?.handlers.length !== handlers.length,
     'code unlike the report': signal ? signal !== 'SIGKILL' : code !== report?.exitCode,
+    'reserved flush lost': load === 'idle' && isDue(spec) && !isDone(handlers.length - 1),
+    orphan: hasOrphan,
   }).flatMap(([name, isViolated]) => (isViolated ? [name] : []));
 }
 
-const plans = fc.sample(plan, {
+const plans = fc.sample(plan.map(addFlush), {
   seed: Number(values.seed),
   numRuns: Number(values.runs),
   unbiased: true,
@@ -121,16 +173,27 @@ for (const load of ['idle', 'busy']) {
     { length: load === 'busy' ? availableParallelism() : 0 },
     () => new Worker('for (;;);', { eval: true }),
   );
-  const tally = { runs: queue.length, exits: {}, overPromise: 0, worstOverrun: 0 };
+  const tally = {
+    runs: queue.length,
+    exits: {},
+    reserved: 0,
+    reservedLost: 0,
+    overPromise: 0,
+    worstOverrun: 0,
+  };
   const work = async () => {
     for (let next; (next = queue.shift());) {
       const [index, spec] = next;
       const result = await shutDownOnce(spec);
       const exit = result.code ?? result.signal;
       tally.exits[exit] = (tally.exits[exit] ?? 0) + 1;
+      tally.reserved += Number(isDue(spec));
+      tally.reservedLost += Number(
+        isDue(spec) && !result.marks.includes(`done ${spec.handlers.length - 1}`),
+      );
       tally.overPromise += Number(result.ms > TIMEOUT + PROMISED);
       tally.worstOverrun = Math.max(tally.worstOverrun, Math.round(result.ms - TIMEOUT));
-      const found = findViolations(spec, result);
+      const found = findViolations(spec, result, load);
       violations += found.length;
       if (found.length > 0 || values.only || result.ms > TIMEOUT + PROMISED) {
         console.log(

@@ -1,6 +1,6 @@
 // Each library, set up in its own idiom to run `steps` on SIGTERM within `timeout` ms. Where it has
 // phases, each step gets one; elsewhere they start in order and run concurrently, which is the
-// kinder choice when the first never settles. A step is `{ module, name, data, where }`.
+// kinder choice when the first never settles. A step is `{ module, name, data, where, reserve }`.
 const load = (steps) =>
   Promise.all(
     steps.map(async ({ module, name, data }) => {
@@ -70,7 +70,7 @@ export const LIBRARIES = {
       const pool = new Piscina({ minThreads: 1, maxThreads: 1 });
       let code = 0;
       for (const { module, name, data, where } of steps) {
-        const options = { filename: module, name, signal: AbortSignal.timeout(timeout * 0.9) };
+        const options = { filename: module, name, signal: AbortSignal.timeout(timeout * 0.6) };
         await (where === 'main' ? functions.shift()() : pool.run({ data }, options)).catch(
           () => (code = 1),
         );
@@ -81,11 +81,11 @@ export const LIBRARIES = {
   },
 
   async lastrites(steps, timeout, options) {
-    const shutdown = (await import('lastrites')).createShutdown({ timeout, ...options });
+    const shutdown = (await import('../../dist/index.js')).createShutdown({ timeout, ...options });
     for (const [phase, step] of steps.entries()) {
-      const { module, name, data, where } = step;
+      const { module, name, data, where, reserve } = step;
       if (where === 'main') shutdown.register((await load([step]))[0], { phase });
-      else shutdown.register(module, { phase, export: name, data, isolate: where });
+      else shutdown.register(module, { phase, export: name, data, reserve, isolate: where });
     }
     await shutdown.ready();
   },

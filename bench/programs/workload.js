@@ -1,7 +1,7 @@
 // A service under lastrites with one of the heavier workloads. It prints `figure <n>` for whatever
 // can only be measured from inside.
 import { monitorEventLoopDelay } from 'node:perf_hooks';
-import { createShutdown } from 'lastrites';
+import { createShutdown } from '../../dist/index.js';
 import { compress, nothing, wait } from './work.js';
 
 const [name, variant, size] = process.argv.slice(2);

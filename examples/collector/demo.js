@@ -12,7 +12,7 @@ const BATCH = 1000;
 const EXPLANATIONS = {
   0: 'every handler succeeded',
   1: 'a handler failed',
-  124: 'a handler timed out. That is the runaway, as intended; the code says so even though the flushes succeeded',
+  124: 'a handler timed out. That is the runaway, as intended; the code says so even though the flush succeeded',
 };
 
 const events = process.argv[2] ? readEvents(process.argv[2]) : makeEvents(100_000);

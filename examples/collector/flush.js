@@ -2,8 +2,9 @@ import { closeSync, fsyncSync, openSync, renameSync, writeFileSync } from 'node:
 import { dirname } from 'node:path';
 import { gzipSync } from 'node:zlib';
 
-/** Runs on a worker thread. If it is terminated, `file` is either whole or absent. */
-export default function flush({ data: { file, bytes } }) {
+/** Runs on a worker thread, once for each part. If it is terminated, a file is either whole or absent. */
+export default function flush({ data: { prefix, bytes }, part }) {
+  const file = `${prefix}-${part}.gz`;
   writeFileSync(`${file}.tmp`, gzipSync(bytes), { flush: true });
   renameSync(`${file}.tmp`, file);
   // The rename itself is durable only once the directory is.

@@ -9,8 +9,9 @@ import { createShutdown } from 'lastrites';
 import { drain } from 'lastrites/http';
 
 const { PORT = 0, OUT_DIR = '.', RUNAWAY } = process.env;
-const shards = [[], []];
-let requests = 0;
+const BATCHES_PER_FILE = 20;
+const NEWLINE = Buffer.from('\n');
+const batches = [];
 
 const server = createServer((request, response) => {
   if (request.url === '/ready')
@@ -20,10 +21,7 @@ const server = createServer((request, response) => {
   // The body is one event per line. Once it is answered, losing it would be our fault.
   buffer(request).then(
     (body) => {
-      shards[requests++ % shards.length].push(
-        body,
-        ...(body.at(-1) === 10 ? [] : [Buffer.from('\n')]),
-      );
+      batches.push(body);
       response.writeHead(202).end();
     },
     () => response.destroy(),
@@ -33,14 +31,19 @@ const server = createServer((request, response) => {
 const shutdown = createShutdown({ reporter: 'text' });
 
 shutdown.register(drain(server), { name: 'http', phase: 1, timeout: 3000 });
-shards.forEach((chunks, index) => {
-  const file = join(OUT_DIR, `events-${Date.now()}-${process.pid}-${index}.gz`);
-  shutdown.register(new URL('./flush.js', import.meta.url), {
-    name: `flush-${index}`,
-    phase: 2,
-    data: () => ({ file, bytes: new Uint8Array(Buffer.concat(chunks)) }),
-    transfer: ({ bytes }) => [bytes.buffer],
-  });
+shutdown.register(new URL('./flush.js', import.meta.url), {
+  phase: 2,
+  reserve: 3000,
+  *parts() {
+    const prefix = join(OUT_DIR, `events-${Date.now()}-${process.pid}`);
+    for (let start = 0; start < batches.length; start += BATCHES_PER_FILE) {
+      const lines = batches
+        .slice(start, start + BATCHES_PER_FILE)
+        .flatMap((body) => [body, NEWLINE]);
+      yield { prefix, bytes: Buffer.concat(lines) };
+    }
+  },
+  transfer: ({ bytes }) => [bytes.buffer],
 });
 if (RUNAWAY)
   shutdown.register(new URL('./runaway.js', import.meta.url), { phase: 2, timeout: 500 });

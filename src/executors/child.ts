@@ -21,7 +21,9 @@ import { crashWith, describeDeath, failToSend, type Runner, type RunnerOptions }
 /** How long to wait for a dead child's pipes, which a daemon that it started may hold open. */
 const PIPE_CLOSE_MS = 50;
 
-const IS_WINDOWS = process.platform === 'win32';
+/** Windows, Bun and Deno cannot give a child copies of our own descriptors. */
+const CAN_SHARE_FDS =
+  process.platform !== 'win32' && !process.versions.bun && !process.versions.deno;
 
 /** A child process in a group of its own. It runs one handler, and the group ends with it. */
 export class Child implements Runner {
@@ -40,7 +42,7 @@ export class Child implements Runner {
       ...options.getFlags(),
       ...(heap ? [`--max-old-space-size=${Math.ceil(heap)}`] : []),
     ];
-    const extra = IS_WINDOWS ? [] : [this.#resultFd ?? ('ignore' as const), 1, 2];
+    const extra = CAN_SHARE_FDS ? [this.#resultFd ?? ('ignore' as const), 1, 2] : [];
     // Output is piped: a child with our descriptors as its own would switch them to blocking mode.
     const child = (this.#child = spawn(process.execPath, [...flags, findHostFiles().process], {
       detached: true,
@@ -129,11 +131,11 @@ export class Child implements Runner {
   async #await(): Promise<Reply> {
     const child = this.#child;
     child.ref();
-    child.channel?.ref();
+    child.channel?.ref?.();
     const answer = new Promise<Reply>((resolve) => (this.#answer = resolve));
     const reply = await Promise.race([answer, this.gone.then(crashWith)]);
     if (!this.#isKilled) child.unref();
-    child.channel?.unref();
+    child.channel?.unref?.();
     return reply;
   }
 
@@ -149,7 +151,7 @@ export class Child implements Runner {
 
 /** A pipe can be read only by the event loop that owns it; a file, by any thread. */
 function openResultFile(): number | undefined {
-  if (IS_WINDOWS) return undefined;
+  if (!CAN_SHARE_FDS) return undefined;
   return tryCall(() => {
     const file = path.join(os.tmpdir(), `lastrites-${Math.random().toString(36).slice(2)}`);
     const fd = fs.openSync(file, 'wx+', 0o600);

@@ -45,11 +45,11 @@ export function hasWorkingDirectory(): boolean {
 }
 
 function locate(): HostFiles {
-  // Spelt out, for file tracers. An ESM bundle has no `__dirname`.
+  // Spelt out in the form that file tracers know. An ESM bundle has no `__dirname`.
   const files = tryCall(() => ({
-    thread: __dirname + '/lastrites-thread-host.cjs',
-    process: __dirname + '/lastrites-process-host.cjs',
-    piscina: __dirname + '/lastrites-piscina.cjs',
+    thread: require('node:path').join(__dirname, 'lastrites-thread-host.cjs') as string,
+    process: require('node:path').join(__dirname, 'lastrites-process-host.cjs') as string,
+    piscina: require('node:path').join(__dirname, 'lastrites-piscina.cjs') as string,
   }));
   if (!files || !Object.values(files).every((file) => fs.existsSync(file)))
     throw createMissingError('lastrites-thread-host.cjs and the files beside it');
@@ -63,6 +63,7 @@ function createMissingError(missing: string): Error {
     'ERR_LASTRITES_BUNDLED',
     `A handler module needs ${missing}, which lastrites cannot find, most likely because it was ` +
       'bundled. Keep it external (esbuild: --external:lastrites; webpack: externals; ncc: ' +
-      '-e lastrites; Next: serverExternalPackages) and install it beside the bundle.',
+      '-e lastrites; Next: serverExternalPackages, and piscina in outputFileTracingIncludes) and ' +
+      'install it beside the bundle.',
   );
 }

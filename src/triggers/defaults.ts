@@ -3,6 +3,7 @@ import { DEFAULT_TRIGGERS } from '../plan/triggers.js';
 import { readNodeFlags } from '../runtime/node-flags.js';
 import { listOtherListeners } from './own-listeners.js';
 
+const VITEST = '__vitest_worker__';
 /** A test runner's verdict hangs on these. */
 const VERDICT_EVENTS = ['beforeExit', 'exit', 'uncaughtException', 'unhandledRejection'];
 
@@ -31,13 +32,18 @@ export function isForTestRunner(name: string): boolean {
   return VERDICT_EVENTS.includes(name) && isInsideTestRunner();
 }
 
+/** Vitest ends its workers with SIGTERM. One that a test emits comes without its number. */
+export function isVitestStop(name: string, number: unknown): boolean {
+  return name === 'SIGTERM' && typeof number === 'number' && VITEST in globalThis;
+}
+
 /**
  * Whether tests run in this very process. The runners' variables would not do, since a service that
  * a test spawns inherits them. node:test leaves no trace but in Node's list of loaded modules.
  */
 export function isInsideTestRunner(): boolean {
   return (
-    '__vitest_worker__' in globalThis ||
+    VITEST in globalThis ||
     Symbol.for('jest-native-promise') in globalThis ||
     Symbol.for('$$jest-matchers-object') in globalThis ||
     (Reflect.get(process, 'moduleLoadList') as string[] | undefined)?.includes(

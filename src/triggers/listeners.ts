@@ -2,7 +2,7 @@ import type { EventEmitter } from 'node:events';
 import { isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Reason } from '../plan/types.js';
 import { isInsideHost } from '../runtime/host-mark.js';
-import { isForTestRunner } from './defaults.js';
+import { isForTestRunner, isVitestStop } from './defaults.js';
 import { listenToLaunchers } from './launchers.js';
 import type { ListenerWork } from './listener-work.js';
 import { isOurs, listOtherListeners, markAsOurs, runAsOurs } from './own-listeners.js';
@@ -24,7 +24,7 @@ export interface ListenersOptions {
 export class Listeners {
   readonly #triggers = new Set<string>();
   readonly #handlers = new Map<string, Set<Handler>>();
-  readonly #attached = new Map<string, (argument: unknown) => void>();
+  readonly #attached = new Map<string, (...args: unknown[]) => void>();
   /** For a name whose listener somebody has got ahead of: one that only starts to follow them. */
   readonly #ahead = new Map<string, () => void>();
   readonly #options: ListenersOptions;
@@ -83,7 +83,10 @@ export class Listeners {
       this.#ahead.delete(name);
       if (this.#attached.size === 0) emitter.off('newListener', this.#stayAhead);
     } else if (isWanted && !attached) {
-      const listener = markAsOurs((argument: unknown) => this.#hear(name, argument));
+      const listener = markAsOurs((argument: unknown, number: unknown) => {
+        if (isVitestStop(name, number)) this.#stepAside(name);
+        else this.#hear(name, argument);
+      });
       emitter[goesFirst ? 'prependListener' : 'on'](name, listener);
       if (work && this.#attached.size === 0) emitter.on('newListener', this.#stayAhead);
       this.#attached.set(name, listener);
@@ -104,6 +107,12 @@ export class Listeners {
       (process as EventEmitter).listeners(name).at(-1) === this.#attached.get(name);
     if (name === 'unhandledRejection' && ownsCrashes && this.#isFinal(name) && isLastToHear)
       raiseRejection(argument, work);
+  }
+
+  /** Lets a signal have the effect that it would have without us. */
+  #stepAside(name: string): void {
+    this.clear();
+    if ((process as EventEmitter).listenerCount(name) === 0) process.kill(process.pid, name);
   }
 
   #follow(name: string): void {

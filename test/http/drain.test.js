@@ -44,7 +44,7 @@ async function service({ createShutdown, log, args: { kind, tls, delay, timeout 
     },
   };
   const server = await servers[kind]();
-  if (kind === 'express') new (await import('ws')).WebSocketServer({ server }).on('error', log);
+  if (kind === 'http') new (await import('ws')).WebSocketServer({ server }).on('error', log);
   shutdown.register(drainServer(server, { delay }), { name: 'http', timeout });
   shutdown.register(
     () =>
@@ -89,7 +89,10 @@ async function start(t, args) {
 const closing = (emitter) =>
   new Promise((resolve) => emitter.on('error', () => {}).on('close', resolve));
 
-for (const kind of ['http', 'https', 'http1OverHttp2', 'express', 'fastify']) {
+// test/integration runs this file again, with the frameworks installed.
+const FRAMEWORKS = process.env.WITH_PUBLISHED ? ['express', 'fastify'] : [];
+
+for (const kind of ['http', 'https', 'http1OverHttp2', ...FRAMEWORKS]) {
   test(`${kind}: idle connections close, requests in flight finish, and new ones are refused`, async (t) => {
     const { app, port, get } = await start(t, { kind });
     const unused = closing(connect(port, '127.0.0.1').resume());
@@ -142,7 +145,7 @@ for (const kind of ['h2', 'h2c']) {
 }
 
 test('event streams and WebSockets stay until the timeout, and are destroyed then', async (t) => {
-  const { app, port, get } = await start(t, { kind: 'express', timeout: 400 });
+  const { app, port, get } = await start(t, { kind: 'http', timeout: 400 });
   const socket = new WebSocket(`ws://127.0.0.1:${port}`);
   await once(socket, 'open');
   const events = (await get('/events')).resume();

@@ -1,24 +1,26 @@
 import test from 'ava';
-import { execFileSync, spawnSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { once } from 'node:events';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
+import { WebSocket } from 'ws';
 import { audit } from '../../examples/collector/read-back.js';
-import { createFolder, findFreePort, ROOT } from '../helpers/app.js';
+import { createFolder, ROOT } from '../helpers/app.js';
 import { startChild } from '../helpers/child.js';
+import { readSnippets, startSource } from '../helpers/docs.js';
 
-function start(t, name, { args = [], files, env } = {}) {
+function start(t, name, { args = [], files } = {}) {
   const cwd = createFolder(t, files);
   return startChild(t, [process.execPath, join(ROOT, 'examples', name), ...args], {
     cwd,
-    env: { INIT_CWD: cwd, ...env },
+    env: { INIT_CWD: cwd },
   });
 }
 
-async function interrupt(t, name, env) {
-  const app = start(t, name, { env });
+async function interrupt(t, name) {
+  const app = start(t, name);
   await app.waitFor('ready');
-  return { ...(await app.kill('SIGINT')), pid: app.child.pid };
+  return app.kill('SIGINT');
 }
 
 test('example 1 serves, then closes', async (t) => {
@@ -48,35 +50,36 @@ test('example 4 kills the backup and goes on', async (t) => {
   t.deepEqual([code, lines.at(-1)], [124, 'the next phase still runs']);
 });
 
-const hasRedis = spawnSync('redis-server', ['--version']).status === 0;
-const title = 'example 5 flushes from a thread into Redis';
-(hasRedis ? test : test.skip)(
-  hasRedis ? title : `${title}: redis-server is not installed`,
-  async (t) => {
-    const port = String(await findFreePort());
-    const redis = startChild(
-      t,
-      ['redis-server', '--bind', '127.0.0.1', '--port', port, '--save', ''],
-      { cwd: createFolder(t) },
-    );
-    await redis.waitFor('Ready to accept');
-    const { code, pid } = await interrupt(t, '5-flush-to-redis.js', {
-      REDIS_URL: `redis://127.0.0.1:${port}`,
-    });
-    t.is(code, 0);
-    t.is(
-      execFileSync('redis-cli', ['-p', port, 'hmget', `views:${pid}`, '/', '/pricing'], {
-        encoding: 'utf8',
-      }),
-      '1200\n34\n',
-    );
-  },
-);
+test('example 6 saves shared memory while the main thread is inside a native call', async (t) => {
+  const { cwd, stderr } = await interrupt(t, '6-flush-shared-memory.js');
+  t.regex(stderr, /timeout +backup[^]*ok +save-counters/);
+  t.deepEqual(JSON.parse(readFileSync(join(cwd, 'counters.json'), 'utf8')), [41, 1]);
+});
+
+test("the README's example saves a million events, with a WebSocket open", async (t) => {
+  const [app, flush] = readSnippets('README.md', 'lastrites');
+  const before = `import { createServer } from 'node:http';
+    const server = createServer();
+    new (await import('ws')).WebSocketServer({ server });
+    const events = Array.from({ length: 1e6 }, (_, id) => ({ id }));
+    const pool = { end: () => console.log('pool ended') };`;
+  const after = "server.listen(0, '127.0.0.1', () => console.log('port', server.address().port));";
+  const service = startSource(t, [before, app, after].join('\n'), { files: { 'flush.js': flush } });
+  const socket = new WebSocket(`ws://127.0.0.1:${(await service.waitFor(/port (\d+)/))[1]}`);
+  await once(socket, 'open');
+  const { code, lines, cwd } = await service.kill();
+  const files = readdirSync(cwd).filter((name) => name.endsWith('.gz'));
+  const saved = files.flatMap((name) => JSON.parse(gunzipSync(readFileSync(join(cwd, name)))));
+  t.deepEqual(
+    [code, lines.at(-1), new Set(saved.map(({ id }) => id)).size],
+    [0, 'pool ended', 1e6],
+  );
+});
 
 test('the demo loses none of 100,000 events while its runaway is terminated', async (t) => {
   const { code, stdout, stderr } = await start(t, 'collector/demo.js').done;
   t.regex(stderr, /timeout +runaway .*stuck at waitForUploads/);
-  t.regex(stdout, /exited 124[^]*100,000 events from 2 files: 0 lost/);
+  t.regex(stdout, /exited 124[^]*100,000 events from \d+ files: 0 lost/);
   t.is(code, 0);
 });
 

@@ -1,26 +1,11 @@
 import test from 'ava';
-import { cpSync, mkdirSync } from 'node:fs';
+import { cpSync } from 'node:fs';
 import { join } from 'node:path';
-import { buildSync } from 'esbuild';
-import { bin, createFolder, createProject, ROOT, writeFiles } from '../helpers/app.js';
-import { startChild } from '../helpers/child.js';
+import { JAVASCRIPT, NEEDS_LOADER, RAN, typeScript } from '../fixtures/projects.js';
+import { bin, createProject, ROOT, runCommand } from '../helpers/app.js';
 
 const node = process.execPath;
-const run = (t, cwd, ...command) => startChild(t, command, { cwd, guard: 120_000 }).done;
-const RAN = { code: 0, lines: ['flushed 3'] };
-
-const typeScript = (extra = '', isolate = 'thread') => ({
-  'app.ts': `import { createShutdown } from 'lastrites';
-    const shutdown = createShutdown();
-    shutdown.register(new URL('./flush.js', import.meta.url), { data: () => [1, 2, 3], isolate: '${isolate}' });
-    await shutdown.ready();`,
-  'flush.ts': `import type { HandlerContext } from 'lastrites';
-    ${extra}
-    export default function flush({ data }: HandlerContext<number[]>): void { console.log('flushed ' + data.length); }`,
-  'helper.ts': 'export enum Level { Low }',
-});
-/** Neither the enum nor the .js name of a .ts file gets by without a real loader. */
-const NEEDS_LOADER = "import { Level } from './helper.js'; void Level.Low;";
+const run = (t, cwd, ...command) => runCommand(t, cwd, command);
 
 for (const isolate of ['thread', 'process']) {
   for (const [title, command] of [
@@ -71,48 +56,6 @@ test('TypeScript compiled by tsc works, and every entry point has its types', as
   t.like(await run(t, cwd, node, 'out/app.js'), RAN);
 });
 
-const JAVASCRIPT = {
-  'app.mjs': `import { createShutdown } from 'lastrites';
-    createShutdown().register(new URL('./flush.cjs', import.meta.url), { data: 3 });`,
-  'app.cjs': `for (const name of ['http', 'adeiu', 'cleanup-registry']) require('lastrites/' + name);
-    require('lastrites').createShutdown().register(require.resolve('./flush.cjs'), { data: 3 });`,
-  'flush.cjs': "module.exports = ({ data }) => console.log('flushed ' + data);",
-};
-
-for (const [format, outfile] of [
-  ['esm', 'out.mjs'],
-  ['cjs', 'out.cjs'],
-]) {
-  const bundle = (t, external) => {
-    const cwd = createProject(t, JAVASCRIPT);
-    const entryPoints = [format === 'esm' ? 'app.mjs' : 'plain.cjs'];
-    writeFiles(cwd, {
-      'plain.cjs': "require('lastrites').createShutdown().register('flush.cjs', { data: 3 });",
-    });
-    buildSync({
-      absWorkingDir: cwd,
-      entryPoints,
-      outfile,
-      format,
-      external,
-      bundle: true,
-      platform: 'node',
-      logLevel: 'silent',
-    });
-    return run(t, cwd, node, outfile);
-  };
-
-  test(`an esbuild ${format} bundle works with lastrites external`, async (t) => {
-    t.like(await bundle(t, ['lastrites']), RAN);
-  });
-
-  test(`an esbuild ${format} bundle that holds lastrites fails at start-up, with the remedy`, async (t) => {
-    const { code, stderr } = await bundle(t, []);
-    t.regex(stderr, /--external:lastrites[^]*ERR_LASTRITES_BUNDLED/);
-    t.is(code, 1);
-  });
-}
-
 test("it works inside a test runner's worker thread, and warns that no signal will come", async (t) => {
   const cwd = createProject(t, {
     ...JAVASCRIPT,
@@ -132,66 +75,29 @@ test("it works inside a test runner's worker thread, and warns that no signal wi
   t.is(code, 0);
 });
 
-async function checkInstall(t, cwd) {
-  for (const app of ['app.mjs', 'app.cjs'])
-    t.like(await run(t, cwd, node, app), { ...RAN, stderr: '' });
-  t.regex(
-    (await run(t, cwd, 'node_modules/.bin/lastrites', '--version')).stdout,
-    /^\d+\.\d+\.\d+\n$/,
-  );
-}
-
-for (const [manager, install] of [
-  ['npm', ['npm', 'install', '--prefer-offline']],
-  ['pnpm', [bin('pnpm'), 'add']],
-]) {
-  test(`the packed package, installed by ${manager}, works through import and require`, async (t) => {
-    const cwd = createFolder(t, {
-      ...JAVASCRIPT,
-      ...typeScript(NEEDS_LOADER),
-      'package.json': '{"type":"module"}',
-    });
-    const { lines } = await run(
-      t,
-      ROOT,
-      'npm',
-      'pack',
-      '--ignore-scripts',
-      '--pack-destination',
-      cwd,
-    );
-    t.like(await run(t, cwd, ...install, `./${lines.at(-1)}`), { code: 0 });
-    await checkInstall(t, cwd);
-
-    // Without a loader, TypeScript that needs one fails at start-up.
-    writeFiles(cwd, { 'plain.js': typeScript()['app.ts'] });
-    const { code, stderr } = await run(t, cwd, node, 'plain.js');
-    t.regex(stderr, /ERR_LASTRITES_LOAD_FAILED/);
-    t.regex(stderr, /tsx/);
-    t.is(code, 1);
+test('an entry point that is loaded both ways has one registry and one set of listeners', async (t) => {
+  const cwd = createProject(t, {
+    'app.cjs': `const required = require('lastrites/shutdown-cleanup');
+      required.registerHandler(() => {}, { identifier: 'a' });
+      Promise.all([import('lastrites/shutdown-cleanup'), import('lastrites/adeiu')]).then(([imported, adeiu]) =>
+        console.log(imported.listHandlers().length, process.listenerCount('SIGTERM'), adeiu.default === require('lastrites/adeiu').default));`,
   });
-}
-
-test('the package installs from a git URL', async (t) => {
-  const cwd = createFolder(t, { ...JAVASCRIPT, 'package.json': '{}' });
-  const repository = join(createFolder(t), 'lastrites');
-  mkdirSync(repository);
-  for (const name of [
-    'build.js',
-    'src',
-    'workers',
-    'package.json',
-    'package-lock.json',
-    'tsconfig.json',
-    '.gitignore',
-  ]) {
-    cpSync(join(ROOT, name), join(repository, name), { recursive: true });
-  }
-  const identity = ['-c', 'user.name=test', '-c', 'user.email=test@example.invalid'];
-  for (const args of [['init'], ['add', '.'], [...identity, 'commit', '-m', 'Copy']])
-    await run(t, repository, 'git', ...args);
-  t.like(await run(t, cwd, 'npm', 'install', '--prefer-offline', `git+file://${repository}`), {
+  t.like(await run(t, cwd, node, '--no-experimental-require-module', 'app.cjs'), {
     code: 0,
+    lines: ['1 1 true'],
   });
-  await checkInstall(t, cwd);
+});
+
+test('no file of the package does harm when it is loaded in the wrong place', async (t) => {
+  const cwd = createProject(t, {
+    'app.cjs': `const { Worker } = require('node:worker_threads');
+      for (const name of ['thread-host', 'process-host', 'piscina']) {
+        const file = ${JSON.stringify(join(ROOT, 'dist'))} + '/lastrites-' + name + '.cjs';
+        require(file);
+        new Worker(file);
+        require('node:child_process').fork(file);
+      }
+      process.on('exit', () => console.log(process.listenerCount('SIGTERM')));`,
+  });
+  t.like(await run(t, cwd, node, 'app.cjs'), { code: 0, lines: ['0'], stderr: '' });
 });

@@ -10,7 +10,8 @@ import { createRow, ranOutOfTime, type Outcome } from '../../src/run/outcome.js'
 import type { Executor, Observer, Result } from '../../src/run/ports.js';
 import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
 import { describeInterruption, describeTimeout } from '../../src/runtime/error-info.js';
-import { setHostFiles } from '../../src/runtime/files.js';
+import { tryCall } from '../../src/runtime/errors.js';
+import { createRequire, setHostFiles } from '../../src/runtime/files.js';
 import { readThreadStack } from '../../src/runtime/inspector.js';
 import { EXIT_TIMEOUT, PendingRuns, Risk } from '../../src/runtime/shared-state.js';
 import { EXIT_CALLED } from '../../src/runtime/trap-exit.js';
@@ -42,6 +43,7 @@ export class Rescue {
     this.#output = new DirectOutput(data.logFiles);
     const { env = {}, flags = [], files } = journal.latest.environment ?? {};
     if (files) setHostFiles(files);
+    setUpYarn(flags);
     this.#executors = new Executors({
       getFlags: () => flags,
       timeout: this.#policy.timeout,
@@ -223,4 +225,11 @@ export class Rescue {
     await settleBy(Math.max(limit, clock.now() + SHORT_WAIT_MS), this.#output.drained());
     return report.exitCode;
   }
+}
+
+/** Under Yarn PnP, our files and piscina are in archives that only its preload can open. */
+function setUpYarn(flags: readonly string[]): void {
+  const file = flags.map((flag) => /^--require=(.*\.pnp\.c?js)$/.exec(flag)?.[1]).find(Boolean);
+  if (file && !process.versions.pnp)
+    tryCall(() => (createRequire(file)(file) as { setup(): void }).setup());
 }

@@ -1,0 +1,2 @@
+// The same tests, with express and fastify too.
+import '../http/drain.test.js';
