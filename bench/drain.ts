@@ -9,6 +9,7 @@ import { judge, printTable } from './tables.js';
 import { program } from './trials.js';
 
 const LIBRARIES = ['server.close()', 'http-terminator', 'terminus', 'drain', 'drain, delay: 200'];
+const NAMES = ['plain', 'drained'] as const;
 const CLIENTS = 80;
 const LOAD_MS = 300;
 /** No client goes on for longer, whatever the server does. */
@@ -48,9 +49,9 @@ export async function measureThroughput(rounds: number): Promise<void> {
     // Side by side and in short turns, since the machine's speed drifts by more than the difference.
     const [plain, drained] = [await startServer('no drain'), await startServer('drain')];
     const counts = { plain: 0, drained: 0 };
-    for (let turn = -4; turn < 12; turn++) {
-      counts.plain += (await countAnswers(plain.port)) * Number(turn >= 0);
-      counts.drained += (await countAnswers(drained.port)) * Number(turn >= 0);
+    for (let turn = -4; turn < 8; turn++) {
+      for (const name of turn % 2 ? NAMES : NAMES.toReversed())
+        counts[name] += (await countAnswers({ plain, drained }[name].port)) * Number(turn >= 0);
     }
     ratios.push(counts.drained / counts.plain);
     for (const { server } of [plain, drained]) server.kill();
@@ -108,7 +109,7 @@ async function countAnswers(port: number): Promise<number> {
     socket.on('data', () => socket.write(ask) && count++).write(ask);
     return socket;
   });
-  await sleep(125);
+  await sleep(250);
   for (const socket of sockets) socket.destroy();
   return count;
 }

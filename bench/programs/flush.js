@@ -61,7 +61,7 @@ process.prependListener('SIGTERM', () => {
   // This resets the kernel's record of the peak.
   writeFileSync('/proc/self/clear_refs', '5');
   turnedAt = performance.now();
-  setInterval(noteTurn, 2).unref();
+  setInterval(noteTurn, 10).unref();
 });
 process.on('exit', () => {
   noteTurn();

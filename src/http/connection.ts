@@ -16,6 +16,8 @@ export interface ConnectionOwner {
   readonly stage: Stage;
   /** False for a plain `net` or `tls` server, of whose protocol nothing is known. */
   readonly speaksHttp: boolean;
+  /** Has `review` called in a moment. */
+  reviewSoon(connection: Connection): void;
   /** The client has hung up on a route that has not ended its response. */
   abandon(response: { end(...args: never[]): unknown }): void;
 }
@@ -26,10 +28,16 @@ interface Exchange {
   /** As it came. Routers rewrite it. */
   url: string | undefined;
   /** What `writeHead` was given, which `getHeader` may not know. */
-  headers?: unknown;
+  headers: unknown;
+  /** We listen for its end. */
+  isWatched: boolean;
 }
 
-/** One HTTP/1 connection, and how to close it without cutting a request. */
+/**
+ * One HTTP/1 connection, and how to close it without cutting a request. A listener for the end of
+ * every response would cost a busy server several percent, so most are found to have ended at the
+ * next response or in a `review`.
+ */
 export class Connection {
   readonly #socket: Socket;
   readonly #owner: ConnectionOwner;
@@ -38,9 +46,10 @@ export class Connection {
   /** One that was answered before its body had arrived. */
   #upload: Exchange | undefined;
   #idleSince = clock.now();
-  /** The socket's counts at that time. */
+  /** The socket's count at that time. */
   #read = 0;
-  #written = 0;
+  #isReviewDue = false;
+  #hasUpgraded = false;
   /** No request after those that it has will be answered. */
   #hasLastRequest = false;
   #wasKeptForUpload = false;
@@ -55,41 +64,66 @@ export class Connection {
     );
   }
 
-  /** Bytes have gone out that were no response: the answer to an upgrade. */
+  /** What is said on it is no HTTP. */
   get isUpgraded(): boolean {
-    const { bytesRead, bytesWritten } = this.#socket;
-    return (
-      this.#exchanges.length === 0 &&
-      (bytesWritten > this.#written || (!this.#owner.speaksHttp && bytesRead > 0))
-    );
+    return this.#owner.speaksHttp
+      ? this.#hasUpgraded
+      : this.#socket.bytesRead + this.#socket.bytesWritten > 0;
+  }
+
+  upgrade(): void {
+    this.#hasUpgraded = true;
+  }
+
+  /** Notes the responses that have ended, and listens for the end of the others. */
+  review(): void {
+    this.#isReviewDue = false;
+    for (const exchange of this.#exchanges.slice()) {
+      if (exchange.response.closed) this.#remove(exchange);
+      else if (!exchange.isWatched) exchange.response.on('close', () => this.#remove(exchange));
+      exchange.isWatched = true;
+    }
   }
 
   describeRequests(): string[] {
+    this.review();
     const open = this.#isUploading() ? [this.#upload as Exchange] : this.#exchanges;
     return open.map(({ request, url }) => describeRequest(request.method, url));
   }
 
   /** Returns false for a request that must not be run, since its answer could not be sent. */
   add(request: IncomingMessage, response: ServerResponse): boolean {
-    const isPipelined = this.#exchanges.length > 0;
     if (this.#owner.stage !== 'serving') {
+      this.review();
+      const isPipelined = this.#exchanges.length > 0;
       if (this.#socket.writableEnded || (isPipelined && this.#hasLastRequest)) return false;
       // Or a client that always has a request waiting would never be told to go.
       this.#hasLastRequest = isPipelined;
     }
-    const exchange: Exchange = { request, response, url: request.url };
+    const exchange: Exchange = {
+      request,
+      response,
+      url: request.url,
+      headers: undefined,
+      isWatched: false,
+    };
     this.#exchanges.push(exchange);
     this.#upload = undefined;
     // Setting a header any earlier would change which arguments `writeHead` accepts.
-    const writeHead: Function = Reflect.get(response, 'writeHead');
-    response.writeHead = (...args: unknown[]): ServerResponse => {
-      const index = typeof args[1] === 'string' || args[2] ? 2 : 1;
+    const { writeHead } = response as { writeHead: Function };
+    response.writeHead = (code: number, second?: unknown, third?: unknown): ServerResponse => {
+      // It is given the socket once those before it have ended.
+      if (response.socket && this.#exchanges.includes(exchange))
+        while (this.#exchanges[0] !== exchange) this.#exchanges.shift();
       if (this.#owner.stage !== 'serving' && this.#askToClose(exchange))
-        args[index] = replaceHeader(args[index], 'connection', () => 'close');
-      exchange.headers = args[index];
-      return Reflect.apply(writeHead, response, args) as ServerResponse;
+        [second, third] = [second, third].map((headers) =>
+          replaceHeader(headers, 'connection', () => 'close'),
+        );
+      exchange.headers = third ?? second;
+      return writeHead.call(response, code, second, third) as ServerResponse;
     };
-    response.on('close', () => this.#remove(exchange));
+    if (!this.#isReviewDue) this.#owner.reviewSoon(this);
+    this.#isReviewDue = true;
     return true;
   }
 
@@ -97,6 +131,7 @@ export class Connection {
   sweep(closingSince: number, streamsEndAt: number): void {
     const now = clock.now();
     const socket = this.#socket;
+    this.review();
     const [first] = this.#exchanges;
     if (now >= this.#destroyAt) {
       socket.destroy();
@@ -144,8 +179,7 @@ export class Connection {
   #remove(exchange: Exchange): void {
     const index = this.#exchanges.indexOf(exchange);
     if (index < 0) return;
-    if (index === 0) this.#exchanges.shift();
-    else this.#exchanges.splice(index, 1);
+    this.#exchanges.splice(index, 1);
     // Hanging up is how an event stream ends.
     if (!exchange.response.writableEnded && !streamsEvents(exchange))
       this.#owner.abandon(exchange.response);
@@ -157,7 +191,6 @@ export class Connection {
     this.#upload = undefined;
     this.#idleSince = clock.now();
     this.#read = this.#socket.bytesRead;
-    this.#written = this.#socket.bytesWritten;
   }
 
   /** Whether a body is still on its way to a route that has accepted it and is reading it. */

@@ -8,6 +8,7 @@ import type {
 import type { Server } from 'node:net';
 import type { ConnectionOwner } from './connection.js';
 import { describeRequest, isEventStream } from './headers.js';
+import { listenBeside } from './listen-beside.js';
 
 /** A server's HTTP/2 sessions, and their open streams. */
 export class Sessions {
@@ -24,18 +25,13 @@ export class Sessions {
   }
 
   watch(server: Server): void {
+    if ('updateSettings' in server) listenBeside(server, 'request', this.#watchRoute);
     server.on('session', (session: ServerHttp2Session) => {
       keepWhileOpen(this.#sessions, session);
       session.prependListener('stream', (stream, headers) => {
         this.#streams.set(stream, headers);
         stream.once('close', () => this.#streams.delete(stream));
       });
-      // Only beside another: the first such listener switches the server to its other API.
-      if (
-        server.listenerCount('request') > 0 &&
-        server.listenerCount('request', this.#watchRoute) === 0
-      )
-        server.on('request', this.#watchRoute);
       // Not before the request that it was opened for.
       if (this.#owner.stage === 'closing') session.once('stream', () => session.close());
     });

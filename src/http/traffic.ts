@@ -12,6 +12,7 @@ import {
   type ConnectionOwner,
   type Stage,
 } from './connection.js';
+import { listenBeside } from './listen-beside.js';
 import { keepWhileOpen, Sessions } from './sessions.js';
 
 /** How long a route whose client has hung up is taken to be still at work. */
@@ -19,6 +20,8 @@ const ABANDONED_ROUTE_MS = 2000;
 /** For the connections that the kernel has queued to be accepted. */
 const BACKLOG_MS = 250;
 const SWEEP_INTERVAL_MS = 10;
+/** Until then, a connection that has had a request is not known to be idle again. */
+const REVIEW_DELAY_MS = 50;
 /** How many requests a timeout names. */
 const MAX_NAMED = 5;
 
@@ -40,6 +43,7 @@ export class Traffic implements ConnectionOwner {
   readonly #sessions = new Sessions(this);
   /** A timer for each route whose client has hung up. */
   readonly #abandoned = new Set<NodeJS.Timeout>();
+  readonly #toReview: Connection[] = [];
   #accepted = 0;
   #wake: (() => void) | undefined;
 
@@ -63,6 +67,8 @@ export class Traffic implements ConnectionOwner {
     server.prependListener('secureConnection', (socket: TLSSocket) => {
       if (socket.alpnProtocol !== 'h2') this.#track(socket);
     });
+    for (const name of ['upgrade', 'connect'])
+      listenBeside(server, name, ({ socket }: IncomingMessage) => this.#track(socket).upgrade());
     this.#sessions.watch(server);
     this.#servers.set(server, server.closeIdleConnections?.bind(server));
     if (first) accept(first);
@@ -82,6 +88,13 @@ export class Traffic implements ConnectionOwner {
       void (server.off('dropRequest', restore).maxRequestsPerSocket = limit);
     server.on('dropRequest', restore).maxRequestsPerSocket = Number.MIN_VALUE;
     process.nextTick(restore);
+  }
+
+  reviewSoon(connection: Connection): void {
+    if (this.#toReview.push(connection) > 1) return;
+    timers
+      .setTimeout(() => this.#toReview.splice(0).forEach((one) => one.review()), REVIEW_DELAY_MS)
+      .unref();
   }
 
   abandon(response: { end(...args: never[]): unknown }): void {

@@ -5,11 +5,11 @@ import type { Part, PartSource, Payload } from './types.js';
 
 type Pulled = Part | undefined;
 
-/** Pulls a user's iterable item by item, and holds each item until its part is over. */
+/** Pulls a user's iterable item by item, and holds each item until it is released. */
 export class IterableParts implements PartSource {
   readonly #open: () => unknown;
   readonly #pack: (item: unknown) => Payload;
-  readonly #held = new Map<number, Part>();
+  readonly #held = new Map<number, unknown>();
   #iterator: Iterator<unknown> | AsyncIterator<unknown> | undefined;
   /** Known for an array. */
   #length = 0;
@@ -25,9 +25,9 @@ export class IterableParts implements PartSource {
     return new IterableParts(this.#open, this.#pack);
   }
 
-  /** The part with this index if it is held, otherwise the next: for a run that is taken over. */
+  /** The part with this index if it has been pulled, otherwise the next: for a run that is taken over. */
   get(index: number): Pulled | Promise<Pulled> {
-    return this.#held.get(index) ?? this.next();
+    return index < this.#count ? this.#createPart(index) : this.next();
   }
 
   next(): Pulled | Promise<Pulled> {
@@ -57,9 +57,12 @@ export class IterableParts implements PartSource {
 
   #hold({ done, value }: IteratorResult<unknown>): Pulled {
     if (done) return undefined;
-    const part = { index: this.#count++, read: () => this.#pack(value) };
-    this.#held.set(part.index, part);
-    return part;
+    this.#held.set(this.#count, value);
+    return this.#createPart(this.#count++);
+  }
+
+  #createPart(index: number): Part {
+    return { index, read: () => this.#pack(this.#held.get(index)) };
   }
 }
 

@@ -73,7 +73,7 @@ export interface Part {
 export interface PartSource {
   /** `undefined` after the last. It throws or rejects if the user's iterable does. */
   next(): Part | undefined | Promise<Part | undefined>;
-  /** The part has had its last attempt. */
+  /** The item will not be read again. */
   release(index: number): void;
   /** No more are wanted. Returns how many are known to be left. */
   close(): number;

@@ -125,7 +125,7 @@ export class PartsTask {
           Object.assign(this.#time, { endsAt: this.#deadline, shortage: undefined });
       }
       // Not before this item has been copied, since a generator may reuse its buffer.
-      if (attempt === 1) void Promise.resolve().then(() => this.#wantNext());
+      if (attempt === 1) void Promise.resolve().then(() => this.#afterHandOver(index));
     };
     const task = new Task(
       { step, read },
@@ -138,7 +138,7 @@ export class PartsTask {
       this.#running.delete(task);
       this.#count(task.row);
       observer.partEnd?.(step, index, task.row);
-      this.#source.release(index);
+      if (step.retries > 0) this.#source.release(index);
       // Where one part cannot start, or finds no module, nor will the next.
       if (task.row.attempts === 0 || task.row.error?.code === 'ERR_LASTRITES_LOAD_FAILED') {
         if (typeof this.#next === 'object') this.#counts.unfinished++;
@@ -148,7 +148,9 @@ export class PartsTask {
     });
   }
 
-  #wantNext(): void {
+  #afterHandOver(index: number): void {
+    // An item that is held any longer outlives the young heap, and then only a full collection frees it.
+    if (this.handler.step.retries === 0) this.#source.release(index);
     if (this.#next === 'queued') this.#next = 'wanted';
     this.#advance();
   }

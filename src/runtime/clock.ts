@@ -3,14 +3,17 @@ import { timers, workerThreads } from './builtins.js';
 export interface Clock {
   /** In ms, on a scale that all threads and child processes share. */
   now(): number;
-  /** Calls back at `time`, never before it and never synchronously. Returns the cancellation. */
+  /**
+   * Calls back at `time`, never before it and never synchronously: at 0, in the next turn of
+   * the event loop. Returns the cancellation.
+   */
   at(time: number, callback: () => void): () => void;
 }
 
 /** Node fires a longer timer at once. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
 // Taken now, so that fake timers which a test installs later do not stop the deadline.
-const { setTimeout, clearTimeout, setImmediate } = timers;
+const { setTimeout, clearTimeout, setImmediate, clearImmediate } = timers;
 // Those that are installed already cannot be asked for the real ones, except for this one.
 const hrtime =
   (process.hrtime as { clock?: { _hrtime?: NodeJS.HRTime } }).clock?._hrtime ?? process.hrtime;
@@ -25,6 +28,10 @@ export const clock: Clock = {
   },
   at(time, callback) {
     if (time === Infinity) return () => {};
+    if (time === 0 && startTimer === startNodeTimer) {
+      const immediate = setImmediate(callback);
+      return () => clearImmediate(immediate);
+    }
     const wait = (): (() => void) =>
       startTimer(check, Math.min(MAX_TIMER_MS, Math.max(1, Math.ceil(time - clock.now()))));
     // Timers count from the loop's cached time, so they can fire early.
@@ -43,8 +50,7 @@ export function sleepUntil(time: number): Promise<void> {
 
 /** Resolves in a later turn of the event loop. */
 export function nextTurn(): Promise<void> {
-  if (startTimer === startAtomicTimer) return sleepUntil(0);
-  return new Promise((resolve) => setImmediate(resolve));
+  return sleepUntil(0);
 }
 
 /** The promise's value, or `undefined` if `time` comes first. */

@@ -247,3 +247,11 @@ test('an onClose that fails is a failure, after the requests have been answered'
   t.true(response.writableEnded);
   t.is(await (await answer).text(), 'done');
 });
+
+test('a server hears upgrades only while the application listens for them', async (t) => {
+  const server = http.createServer();
+  (await import('lastrites/http')).drain(server);
+  const listener = () => {};
+  const counts = [server.listenerCount('upgrade'), server.on('upgrade', listener).listenerCount('upgrade')];
+  t.deepEqual([...counts, server.off('upgrade', listener).listenerCount('upgrade')], [0, 2, 0]);
+});

@@ -78,7 +78,7 @@ for (const kind of ['throw', 'reject']) {
       t,
       ({ createShutdown, log, args }) => {
         process.on('uncaughtException', (error, origin) =>
-          setTimeout(log, 100, error.name, origin),
+          setTimeout(() => log(error.name, origin), 100),
         );
         createShutdown();
         createShutdown();
