@@ -32,7 +32,7 @@ export interface Sample {
 }
 
 /** For the last of a dead program's output, which a subprocess may hold up. */
-const OUTPUT_PATIENCE = 100;
+const LAST_OUTPUT_MS = 100;
 
 /** Starts a program, signals it once it is ready, and times its exit. Nothing of it is left. */
 export async function measureShutdown(options: MeasureOptions): Promise<Sample> {
@@ -49,7 +49,7 @@ export async function measureShutdown(options: MeasureOptions): Promise<Sample> 
     const start = clock.now();
     program.signal(options.signal);
     const end = await settleBy(start + options.killAfter, program.exited);
-    if (end) await settleBy(clock.now() + OUTPUT_PATIENCE, program.closed);
+    if (end) await settleBy(clock.now() + LAST_OUTPUT_MS, program.closed);
     return {
       latency: (end?.at ?? clock.now()) - start,
       exit: end?.exit ?? 'SIGKILL',
@@ -80,7 +80,7 @@ async function awaitReady(
   const end = first === 'ready' ? await settleBy(clock.now() + settle, program.exited) : first;
   if (first === 'ready' && !end) return;
 
-  if (end) await settleBy(clock.now() + OUTPUT_PATIENCE, program.closed);
+  if (end) await settleBy(clock.now() + LAST_OUTPUT_MS, program.closed);
   const sign =
     typeof ready === 'number'
       ? `nothing listened on port ${ready}`

@@ -9,7 +9,7 @@ import { tryCall } from '../runtime/errors.js';
 import { execve, HAS_EXECVE } from '../runtime/execve.js';
 import { isDebuggable } from '../runtime/inspector.js';
 import { printCrash, write } from '../runtime/output.js';
-import { restoreStdio } from '../runtime/restore-stdio.js';
+import { closeDeadTerminal, restoreStdio } from '../runtime/restore-stdio.js';
 import { getSharedState, Risk } from '../runtime/shared-state.js';
 import { hasBusyPoolThread } from '../runtime/thread-pool.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
@@ -49,6 +49,7 @@ export function endProcess(exit: Exit): never {
     replaceProcess(code);
     arrangeDeath(risk, deadline);
   }
+  closeDeadTerminal();
   process.exit(code);
 }
 

@@ -20,27 +20,27 @@ export class ExitWaits {
   deadline: number;
   /** The user has insisted on the exit. */
   isForced = false;
-  readonly #hurried: Promise<void>;
-  #hurry!: () => void;
+  readonly #forcedLimit: Promise<void>;
+  #reachForcedLimit!: () => void;
 
   constructor(deadline: number) {
     this.deadline = deadline;
-    this.#hurried = new Promise((resolve) => (this.#hurry = resolve));
+    this.#forcedLimit = new Promise((resolve) => (this.#reachForcedLimit = resolve));
   }
 
   force(): void {
     this.isForced = true;
-    clock.at(clock.now() + FORCED_WAIT_MS, this.#hurry);
+    clock.at(clock.now() + FORCED_WAIT_MS, this.#reachForcedLimit);
   }
 
   /** Waits for `work`, if there is any, but not beyond the deadline. */
-  async wait(work: Promise<unknown> | undefined, patience = Infinity): Promise<void> {
+  async wait(work: Promise<unknown> | undefined, most = Infinity): Promise<void> {
     if (!work) return;
     const now = clock.now();
     // With no deadline, a stalled reader still must not hold the process for ever.
     const left = this.deadline === Infinity ? DEFAULT_TIMEOUT : this.deadline - now;
-    const limit = now + Math.min(patience, Math.max(left, SHORT_WAIT_MS));
-    await settleBy(limit, Promise.race([work, this.#hurried]));
+    const limit = now + Math.min(most, Math.max(left, SHORT_WAIT_MS));
+    await settleBy(limit, Promise.race([work, this.#forcedLimit]));
   }
 
   /** Stops the handlers' threads and processes. One that does not obey is abandoned. */
@@ -65,11 +65,11 @@ export class ExitWaits {
     return work.hasStarted ? { duration: roundTime(clock.now() - start), status } : undefined;
   }
 
-  async #poll(isDone: () => boolean, patience: number): Promise<void> {
+  async #poll(isDone: () => boolean, most: number): Promise<void> {
     let isWanted = true;
     await this.wait(
       pollUntil(Infinity, () => !isWanted || isDone()),
-      patience,
+      most,
     );
     isWanted = false;
   }

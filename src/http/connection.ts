@@ -122,8 +122,11 @@ export class Connection {
       exchange.headers = third ?? second;
       return writeHead.call(response, code, second, third) as ServerResponse;
     };
-    if (!this.#isReviewDue) this.#owner.reviewSoon(this);
-    this.#isReviewDue = true;
+    if (this.#owner.stage !== 'serving') this.review();
+    else if (!this.#isReviewDue) {
+      this.#isReviewDue = true;
+      this.#owner.reviewSoon(this);
+    }
     return true;
   }
 
@@ -158,12 +161,13 @@ export class Connection {
     if (exchange !== this.#exchanges.at(-1) || response.headersSent) return false;
     // Told to close, both Node and a client would cut an upload short. But a client whose uploads are
     // all answered early has to be told some time.
-    if (hasBodyToCome(request) && !this.#wasKeptForUpload) {
+    const isUploading = hasBodyToCome(request, this.#socket.bytesRead - this.#read);
+    if (isUploading && !this.#wasKeptForUpload) {
       this.#wasKeptForUpload = this.#owner.stage === 'closing';
       return false;
     }
     // Node closes the socket through this as soon as the response is out.
-    if (hasBodyToCome(request)) this.#socket.destroySoon = () => this.#endAfter(request);
+    if (isUploading) this.#socket.destroySoon = () => this.#endAfter(request);
     this.#hasLastRequest = true;
     response.shouldKeepAlive = false;
     if (response.hasHeader('connection')) response.setHeader('Connection', 'close');
@@ -202,8 +206,14 @@ export class Connection {
   }
 }
 
-function hasBodyToCome({ complete, headers }: IncomingMessage): boolean {
-  return !complete && (Number(headers['content-length']) > 0 || 'transfer-encoding' in headers);
+/** A route that answers at once does so before Node has parsed a body that came with the head. */
+function hasBodyToCome(request: IncomingMessage, received: number): boolean {
+  const { complete, headers, method, url, rawHeaders } = request;
+  if (complete) return false;
+  if ('transfer-encoding' in headers) return true;
+  const length = Number(headers['content-length']);
+  const head = `${method} ${url} HTTP/1.1\r\n${rawHeaders.join(': ')}\r\n\r\n`;
+  return length > 0 && received < head.length + length;
 }
 
 function streamsEvents({ response, headers }: Exchange): boolean {

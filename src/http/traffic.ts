@@ -132,7 +132,9 @@ export class Traffic implements ConnectionOwner {
     for (;;) {
       const now = clock.now();
       const isAtWork = this.#abandoned.size > 0 && now < deadline - SHORT_WAIT_MS;
-      if (this.#servers.size === 0 && !isAtWork) return;
+      // A server closes a moment before its last connection says that a route was abandoned.
+      const isOpen = this.#servers.size + this.#connections.size > 0 || this.#sessions.isBusy;
+      if (!isOpen && !isAtWork) return;
       for (const connection of this.#connections.values())
         connection.sweep(closingSince, streamsEndAt);
       if (now >= streamsEndAt) this.#sessions.endStreams(now >= streamsEndAt + STREAM_END_MS);
@@ -193,7 +195,10 @@ export class Traffic implements ConnectionOwner {
     let connection = this.#connections.get(socket);
     if (!connection) {
       this.#connections.set(socket, (connection = new Connection(socket, this)));
-      socket.once('close', () => this.#connections.delete(socket));
+      socket.once('close', () => {
+        this.#connections.delete(socket);
+        if (this.#connections.size === 0) this.#wake?.();
+      });
     }
     return connection;
   }

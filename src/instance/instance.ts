@@ -200,10 +200,10 @@ export class Instance implements Peer {
     const isCrash = reason.type === 'crash' && ownsCrashes;
     if (isCrash) printCrash(reason.error);
     const isLater = hearsLaterTriggers && this.cause && this.cause.trigger !== trigger;
-    const aside = this.listeners
+    const nonTerminating = this.listeners
       .listHandlers(trigger)
       .filter(({ step }) => !step.terminate || isLater);
-    if (aside.length > 0) return void this.#runNonTerminating(aside, cause);
+    if (nonTerminating.length > 0) return void this.#runNonTerminating(nonTerminating, cause);
 
     this.#reporter.hasCrashed ||= isCrash;
     // The crash may be that of an `exit` listener ahead of ours, and then nothing else will run.

@@ -24,6 +24,17 @@ export function restoreStdio(): void {
   if (STDIO.some((fd) => !isatty(fd) && mayBeNonBlocking(fd))) runBriefly('true', [], STDIO);
 }
 
+/** Node 20 aborts as it exits if it cannot reset a terminal that has closed. It skips a closed fd. */
+export function closeDeadTerminal(): void {
+  for (const fd of STDIO) {
+    try {
+      if (fs.fstatSync(fd).isCharacterDevice()) fs.writeSync(fd, '');
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code === 'EIO') tryCall(() => fs.closeSync(fd));
+    }
+  }
+}
+
 function runBriefly(command: string, args: string[], stdio: (number | 'ignore')[]): void {
   const options = { stdio, timeout: SHORT_WAIT_MS, killSignal: 'SIGKILL' as const };
   tryCall(() => process.getBuiltinModule('node:child_process').spawnSync(command, args, options));

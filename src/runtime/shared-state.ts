@@ -21,11 +21,20 @@ export interface Peer {
   prepareExit?(): void;
 }
 
+export interface CallEnd {
+  /** Takes the calls that have come. */
+  answer(): void;
+  /** Whether a `process.exit()` is waiting for this watchdog. */
+  isAwaited(): boolean;
+}
+
 interface SharedState {
   cells: Int32Array;
   peers: Set<Peer>;
-  /** For each watchdog, the main thread's end of its calls. Released copies have other methods. */
-  bridges: ({ answer?(): void; isAwaited?(): boolean } | undefined)[];
+  /** What the watchdogs of released copies call. It is here for them to find. */
+  bridges: object[];
+  /** For each watchdog, the main thread's end of its calls. They know theirs by its index. */
+  callEnds?: (CallEnd | undefined)[];
   /** An instance is ending the process, so the `exit` event is no news to the others. */
   isLeaving: boolean;
   /** It is doing so for a watchdog, whose request can reach the main thread in two ways at once. */
@@ -55,6 +64,10 @@ export function getSharedState(): SharedState {
     Object.defineProperty(globalThis, key, { value });
   }
   return Reflect.get(globalThis, key) as SharedState;
+}
+
+export function getCallEnds(): (CallEnd | undefined)[] {
+  return (getSharedState().callEnds ??= []);
 }
 
 const PENDING = 0;

@@ -3,7 +3,7 @@ import { callInsideExit, readNow } from '../executors/inside-exit.js';
 import type { IterableParts } from '../plan/parts.js';
 import type { Handler, Part, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
-import { getSharedState, PendingRuns } from '../runtime/shared-state.js';
+import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
 import { hasPoolWork } from '../runtime/thread-pool.js';
 import { trapExit } from '../runtime/trap-exit.js';
 import type { MainThreadCalls } from './messages.js';
@@ -51,11 +51,10 @@ const OUTPUT_INTERVAL_MS = 10;
 
 /** Holds the main thread, answering the calls of every watchdog in the process, until `isDone`. */
 export function park(isDone: () => boolean): void {
-  const { cells, bridges } = getSharedState();
-  const pendingRuns = new PendingRuns(cells);
+  const pendingRuns = new PendingRuns(getSharedState().cells);
   for (;;) {
     const { calls } = pendingRuns;
-    for (const bridge of bridges) bridge?.answer?.();
+    for (const end of getCallEnds()) end?.answer();
     if (isDone()) return;
     pendingRuns.awaitCall(calls, OUTPUT_INTERVAL_MS);
   }

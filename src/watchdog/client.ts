@@ -12,7 +12,7 @@ import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
 import { findHostFiles } from '../runtime/files.js';
-import { getSharedState, PendingRuns } from '../runtime/shared-state.js';
+import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
 import { createCalls, park } from './calls.js';
 import { getStallInterval, Heartbeat, type RunOwner } from './heartbeat.js';
 import type { Entry, MainThreadCall, MainThreadCalls, WatchdogData } from './messages.js';
@@ -42,7 +42,7 @@ export class WatchdogClient {
   #journal: 'off' | 'steps' | 'values' = 'off';
   #channel: { port1: MessagePort; port2: MessagePort } | undefined;
   #thread: WatchdogThread | undefined;
-  /** Among the shared state's `bridges`, once the thread has been asked for. */
+  /** Among the shared state's `callEnds`, once the thread has been asked for. */
   #index: number | undefined;
   #stallTimer: NodeJS.Timeout | undefined;
   #reason: Reason = { type: 'stall' };
@@ -181,7 +181,7 @@ export class WatchdogClient {
     timers.clearInterval(this.#stallTimer);
     this.#channel?.port1.close();
     // The others keep their places, which their watchdogs know them by.
-    if (this.#index !== undefined) Reflect.deleteProperty(getSharedState().bridges, this.#index);
+    if (this.#index !== undefined) Reflect.deleteProperty(getCallEnds(), this.#index);
     await this.#thread?.worker.terminate();
   }
 
@@ -197,16 +197,15 @@ export class WatchdogClient {
 
   #start(): void {
     if (this.#index !== undefined) return;
-    const { bridges, cells } = getSharedState();
     const { settings, reporter } = this.#options;
     const { policy, stallTimeout, maxThreads, resourceLimits } = settings;
     this.#index =
-      bridges.push({ answer: () => this.#answer(), isAwaited: () => this.#isAwaited() }) - 1;
+      getCallEnds().push({ answer: () => this.#answer(), isAwaited: () => this.#isAwaited() }) - 1;
     this.#thread = startWatchdog({
       journal: this.#open().port2,
       heartbeat: this.#heartbeat.cells,
-      pendingRuns: cells,
-      bridge: this.#index,
+      pendingRuns: getSharedState().cells,
+      index: this.#index,
       targets: reporter.targets,
       hasCustomReporter: typeof settings.reporter === 'function',
       logFiles: findLogFiles(),
@@ -266,8 +265,7 @@ export class WatchdogClient {
 
 /** Holds a `process.exit()` until every run that was handed over has finished. */
 export function awaitHandovers(): void {
-  const { bridges } = getSharedState();
-  park(() => !bridges.some((bridge) => bridge?.isAwaited?.()));
+  park(() => !getCallEnds().some((end) => end?.isAwaited()));
 }
 
 /** In cluster mode pm2 logs by replacing `process.stdout.write`; the descriptors are its own. */

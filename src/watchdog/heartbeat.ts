@@ -74,8 +74,8 @@ export class Heartbeat {
    * Blocks, without a single wake-up, until the process starts to end, and then for one interval
    * more: most shutdowns are over by then, and are quicker if this thread has not stirred.
    */
-  sleepUntilArmed(): void {
-    Atomics.wait(this.cells, ARMED, 0);
+  sleepUntilArmed(ms = Infinity): void {
+    Atomics.wait(this.cells, ARMED, 0, ms);
     if (this.owner === 'main') Atomics.wait(this.cells, ARMED, 1, BEAT_INTERVAL_MS / 2);
   }
 

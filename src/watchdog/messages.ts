@@ -14,8 +14,8 @@ export interface WatchdogData {
   journal: MessagePort;
   heartbeat: Int32Array;
   pendingRuns: Int32Array;
-  /** The index of this instance among the `bridges` of the shared state. */
-  bridge: number;
+  /** That of this instance among the shared state's `callEnds`. */
+  index: number;
   policy: Policy;
   stallTimeout: number;
   targets: ReportTargets;

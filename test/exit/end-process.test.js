@@ -5,10 +5,12 @@ import {
   HAS_EXECVE,
   NODE_MAJOR,
   startApp,
+  readLines,
   runScript,
   shutDown,
   startService,
 } from '../helpers/app.js';
+import { eventually } from '../helpers/child.js';
 
 /** Each way in which process.exit() would hang, and the code that the run deserves. */
 const CODES = { thread: 124, read: 0, crypto: 124, spin: 124, native: 124 };
@@ -236,3 +238,26 @@ for (const way of ['reraise', 'execve', 'the watchdog']) {
     },
   );
 }
+
+(hasScript ? test : test.skip)(
+  'a terminal that closes gives a clean run and exit 0 (needs script)',
+  async (t) => {
+    const shell = `trap '' HUP; "${process.execPath}" app.js; echo $? >appended`;
+    const app = await startService(
+      t,
+      ({ createShutdown, log }) =>
+        void createShutdown().register(() => log('to nobody')) ?? log('pid', process.pid),
+      {
+        command: ['script', '-qec', shell, '/dev/null'],
+        stdio: ['pipe', 'pipe', 'pipe'],
+        env: { SHELL: '/bin/sh' },
+      },
+    );
+    const pid = Number((await app.waitFor(/pid (\d+)/))[1]);
+    await app.kill('SIGKILL');
+    // The shell leads the session, and ignores the hang-up.
+    process.kill(pid, 'SIGHUP');
+    await eventually(() => readLines(app).length > 0);
+    t.deepEqual(readLines(app), ['0']);
+  },
+);

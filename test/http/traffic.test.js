@@ -24,6 +24,7 @@ async function service({
     '/started': (request, response) =>
       response.write('a', () => later().then(() => response.end())),
     '/never'() {},
+    '/now': (request, response) => response.end(),
     '/early'(request, response) {
       let length = 0;
       request.on('data', (chunk) => (length += chunk.length)).on('end', () => log('read', length));
@@ -252,6 +253,27 @@ test('a server hears upgrades only while the application listens for them', asyn
   const server = http.createServer();
   (await import('lastrites/http')).drain(server);
   const listener = () => {};
-  const counts = [server.listenerCount('upgrade'), server.on('upgrade', listener).listenerCount('upgrade')];
+  const counts = [
+    server.listenerCount('upgrade'),
+    server.on('upgrade', listener).listenerCount('upgrade'),
+  ];
   t.deepEqual([...counts, server.off('upgrade', listener).listenerCount('upgrade')], [0, 2, 0]);
+});
+
+test('a route whose client hangs up during the drain is waited for', async (t) => {
+  const { app, dial } = await start(t);
+  const client = await dial(head('GET /slow'));
+  await app.waitFor('got');
+  void app.kill();
+  await app.waitFor('closing');
+  client.destroy();
+  t.regex((await app.done).stdout, /ended\ndb closed/);
+});
+
+test('during the delay, a POST that is answered at once is told to close', async (t) => {
+  const { app, ask, request } = await start(t, { delay: 1500 });
+  void app.kill();
+  while ((await ask()).headers.connection !== 'close');
+  const [response] = await once(request({ method: 'POST', path: '/now' }).end('body'), 'response');
+  t.is(response.headers.connection, 'close');
 });

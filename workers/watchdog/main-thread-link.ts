@@ -129,7 +129,7 @@ export class MainThreadLink {
 
   #interrupt(): void {
     void this.#evaluate(
-      `globalThis[Symbol.for('${SHARED_STATE_KEY}')].bridges[${this.#data.bridge}].answer()`,
+      `globalThis[Symbol.for('${SHARED_STATE_KEY}')].callEnds[${this.#data.index}].answer()`,
     );
   }
 

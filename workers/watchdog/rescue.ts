@@ -3,30 +3,22 @@ import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
 import { runsFor } from '../../src/plan/plan.js';
 import { reviveReason } from '../../src/plan/reason.js';
 import type { Policy } from '../../src/plan/types.js';
-import { buildReport } from '../../src/report/build.js';
-import { isText, publish } from '../../src/report/publish.js';
 import { Run } from '../../src/run/coordinator.js';
 import { createRow, ranOutOfTime, type Outcome } from '../../src/run/outcome.js';
 import type { Executor, Observer, Result } from '../../src/run/ports.js';
-import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
+import { clock, settleBy } from '../../src/runtime/clock.js';
 import { describeInterruption, describeTimeout } from '../../src/runtime/error-info.js';
 import { tryCall } from '../../src/runtime/errors.js';
 import { createRequire, setHostFiles } from '../../src/runtime/files.js';
 import { readThreadStack } from '../../src/runtime/inspector.js';
-import { EXIT_TIMEOUT, PendingRuns, Risk } from '../../src/runtime/shared-state.js';
 import { EXIT_CALLED } from '../../src/runtime/trap-exit.js';
-import {
-  MAIN_ANSWER_MS,
-  REPORT_LIMIT_MS,
-  SHORT_WAIT_MS,
-  WATCHDOG_KILL_MS,
-} from '../../src/timing.js';
+import { SHORT_WAIT_MS } from '../../src/timing.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
 import { DirectOutput } from './direct-output.js';
 import type { HandlerRecord, JournalReader } from './journal-reader.js';
-import { killProcess } from './kill.js';
 import type { MainThreadLink } from './main-thread-link.js';
 import { createRemoteHandler } from './remote-handler.js';
+import { RescueEnding } from './rescue-ending.js';
 import { countEarlierAttempts, MAIN_STUCK, RescueExecutor } from './rescue-executor.js';
 import { closeRow, completeRow } from './rows.js';
 
@@ -69,59 +61,30 @@ export class Rescue {
   async run(main: MainThreadLink): Promise<void> {
     this.#journal.read();
     main.listen();
-    const { start, ending, counted } = this.#journal.latest;
-    const pendingRuns = new PendingRuns(this.#data.pendingRuns);
-    if (!ending || counted) pendingRuns.enter();
-    const deadline = ending?.deadline ?? clock.now() + this.#policy.timeout;
-    /** A time past the deadline, or where there is none, not too far from now. */
-    const past = (ms: number): number =>
-      Math.max(clock.now() + SHORT_WAIT_MS, Math.min(deadline + ms, clock.now() + DEFAULT_TIMEOUT));
-
+    const ending = new RescueEnding(this.#data, this.#journal, main, this.#output);
     const locate = async (): Promise<string | undefined> =>
       main.state === 'waiting' ? undefined : main.ask(() => main.locate(), SHORT_WAIT_MS);
     const [stuckAt, resumed] = await Promise.all([locate(), this.#closeBegun(main)]);
     const executor = new RescueExecutor(this.#journal, this.#executors, main, resumed);
     void executor.halt();
-    // As in any run, a module is to be on its thread before a function of its phase can block.
-    if (main.state === 'waiting')
+    if (main.state === 'waiting') {
+      // As in any run, a module is to be on its thread before a function of its phase can block.
+      const ms = Math.min(ending.deadline - clock.now(), DEFAULT_TIMEOUT) / 10;
       await settleBy(
-        clock.now() + Math.min(deadline - clock.now(), DEFAULT_TIMEOUT) / 10,
+        clock.now() + ms,
         this.#executors.ready().catch(() => {}),
       );
-    const outcome = await this.#runRest(main, executor, start?.startedAt ?? clock.now());
+    }
+    const outcome = await this.#runRest(main, executor);
     await main.recover();
     if (main.state !== 'waiting')
       Object.assign(outcome, { cutBy: 'watchdog', stuckAt: stuckAt ?? (await locate()) });
 
-    const stopping = this.#executors.stop();
+    const stopping = settleBy(clock.now() + SHORT_WAIT_MS, Promise.resolve(this.#executors.stop()));
     const halting = executor.halt();
-    const code = await this.#report(main, outcome, past(REPORT_LIMIT_MS));
-    if (stopping) await settleBy(clock.now() + SHORT_WAIT_MS, stopping);
-    const isSeen = this.#executors.hasThreadAtWork || (await halting);
-    await main.recover();
-    // What stuck code has started cannot be known.
-    pendingRuns.note(
-      code,
-      isSeen ? Risk.seen : main.state === 'waiting' ? Risk.none : Risk.suspected,
-    );
-    const isLast = pendingRuns.finish();
-    if (main.state === 'waiting') {
-      void main.call('resume');
-      if (!isLast) return;
-      // Unless one of its other listeners is stuck, the exit stops this thread first.
-      await sleepUntil(Math.max(past(REPORT_LIMIT_MS), clock.now() + MAIN_ANSWER_MS));
-      pendingRuns.note(EXIT_TIMEOUT, Risk.suspected);
-      await settleBy(clock.now() + SHORT_WAIT_MS, main.probe());
-    }
-    if (!isLast) return;
-    pendingRuns.release();
-    void main.call('exit');
-    await sleepUntil(
-      main.isReachable
-        ? Math.max(past(WATCHDOG_KILL_MS), clock.now() + MAIN_ANSWER_MS)
-        : clock.now() + SHORT_WAIT_MS,
-    );
-    killProcess();
+    const code = await ending.report(outcome);
+    await stopping;
+    await ending.exit(code, this.#executors.hasThreadAtWork || (await halting) === true);
   }
 
   /** The handlers of this run that have no row. */
@@ -159,7 +122,7 @@ export class Rescue {
     return begun.filter(canGoOn);
   }
 
-  async #runRest(main: MainThreadLink, executor: Executor, startedAt: number): Promise<Outcome> {
+  async #runRest(main: MainThreadLink, executor: Executor): Promise<Outcome> {
     const { records, latest } = this.#journal;
     const open = this.#findOpen();
     const earlierRows = [...records.values()].flatMap(({ row }) => row ?? []);
@@ -195,35 +158,12 @@ export class Rescue {
         policy: this.#policy,
         reason: latest.start ? reviveReason(latest.start.reason) : { type: 'stall' },
         trigger: latest.start?.trigger,
-        startedAt,
+        startedAt: latest.start?.startedAt ?? clock.now(),
         earlierRows,
       },
     ).start();
     const rows = [...records.values()].map(({ step, row }) => row ?? createRow(step));
     return { ...outcome, rows: rows.toSorted((a, b) => a.phase - b.phase) };
-  }
-
-  /** Returns the exit code. */
-  async #report(main: MainThreadLink, outcome: Outcome, limit: number): Promise<number> {
-    const { targets, hasCustomReporter } = this.#data;
-    const { ending, counted } = this.#journal.latest;
-    const { write } = this.#output;
-    const { reason: _mainHasIt, ...facts } = outcome;
-    const judged = await main.ask(
-      () => main.call('judge', facts),
-      Math.max(MAIN_ANSWER_MS, main.state === 'waiting' ? limit - clock.now() : 0),
-    );
-    const report = judged ?? buildReport(outcome, ending?.ownCode ?? 0);
-    // A main thread that hangs inside process.exit() has printed the report already.
-    const isPrinted = Boolean(counted) && !main.isReachable;
-    publish(report, isPrinted ? { ...targets, print: 'nothing' } : targets, write);
-    const isAnnounced = await main.ask(() => main.call('announce', report), limit - clock.now());
-    if (hasCustomReporter && !isAnnounced && !isPrinted) publish(report, { print: 'text' }, write);
-    if (!main.isReachable && isText(targets)) {
-      write(2, 'lastrites: the main thread cannot be reached, so a signal ends the process\n');
-    }
-    await settleBy(Math.max(limit, clock.now() + SHORT_WAIT_MS), this.#output.drained());
-    return report.exitCode;
   }
 }
 

@@ -39,7 +39,9 @@ async function watch(): Promise<void> {
       return new Rescue(data, journal).run(new MainThreadLink(data, 'waiting')).catch(killProcess);
     }
     const wakeAt = clock.now() + (heartbeat.isArmed ? WATCHDOG_TICK_MS : stallInterval);
-    await sleepUntil(wakeAt);
+    // A timer could not be cut short by a trigger, but a rescue's threads need the event loop.
+    if (!heartbeat.isArmed && !rescue) heartbeat.sleepUntilArmed(stallInterval);
+    await sleepUntil(heartbeat.isArmed ? Math.min(wakeAt, clock.now() + WATCHDOG_TICK_MS) : wakeAt);
     const now = clock.now();
     // If this thread was held up too, the whole process was: suspended, or short of CPU.
     if (now - wakeAt > SILENCE_MS) silentSince += now - wakeAt;

@@ -1,0 +1,102 @@
+import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
+import { buildReport } from '../../src/report/build.js';
+import { isText, publish } from '../../src/report/publish.js';
+import type { Outcome } from '../../src/run/outcome.js';
+import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
+import { EXIT_TIMEOUT, PendingRuns, Risk } from '../../src/runtime/shared-state.js';
+import {
+  MAIN_ANSWER_MS,
+  OVERTIME_LIMIT_MS,
+  REPORT_LIMIT_MS,
+  SHORT_WAIT_MS,
+  WATCHDOG_KILL_MS,
+} from '../../src/timing.js';
+import type { WatchdogData } from '../../src/watchdog/messages.js';
+import type { DirectOutput } from './direct-output.js';
+import type { JournalReader } from './journal-reader.js';
+import { killProcess } from './kill.js';
+import type { MainThreadLink } from './main-thread-link.js';
+
+/** The watchdog's side of the way out: the report, the count, and the kill behind the exit. */
+export class RescueEnding {
+  readonly deadline: number;
+  readonly #data: WatchdogData;
+  readonly #latest: JournalReader['latest'];
+  readonly #main: MainThreadLink;
+  readonly #output: DirectOutput;
+  readonly #pendingRuns: PendingRuns;
+
+  constructor(
+    data: WatchdogData,
+    { latest }: JournalReader,
+    main: MainThreadLink,
+    output: DirectOutput,
+  ) {
+    this.#data = data;
+    this.#latest = latest;
+    this.#main = main;
+    this.#output = output;
+    this.#pendingRuns = new PendingRuns(data.pendingRuns);
+    if (!latest.ending || latest.counted) this.#pendingRuns.enter();
+    this.deadline = latest.ending?.deadline ?? clock.now() + data.policy.timeout;
+  }
+
+  /** Returns the exit code. */
+  async report(outcome: Outcome): Promise<number> {
+    const { targets, hasCustomReporter } = this.#data;
+    const { write } = this.#output;
+    const main = this.#main;
+    const limit = this.#pastDeadline(REPORT_LIMIT_MS, SHORT_WAIT_MS);
+    const { reason: _mainHasIt, ...facts } = outcome;
+    const answerMs = Math.max(MAIN_ANSWER_MS, main.state === 'waiting' ? limit - clock.now() : 0);
+    const judged = await main.ask(() => main.call('judge', facts), answerMs);
+    const report = judged ?? buildReport(outcome, this.#latest.ending?.ownCode ?? 0);
+    // A main thread that hangs inside process.exit() has printed the report already.
+    const isPrinted = Boolean(this.#latest.counted) && !main.isReachable;
+    publish(report, isPrinted ? { ...targets, print: 'nothing' } : targets, write);
+    const isAnnounced = await main.ask(() => main.call('announce', report), limit - clock.now());
+    if (hasCustomReporter && !isAnnounced && !isPrinted) publish(report, { print: 'text' }, write);
+    if (!main.isReachable && isText(targets)) {
+      write(2, 'lastrites: the main thread cannot be reached, so a signal ends the process\n');
+    }
+    await settleBy(Math.max(limit, clock.now() + SHORT_WAIT_MS), this.#output.drained());
+    return report.exitCode;
+  }
+
+  /** Counts the run. If it was the last, the process ends, by a kill if need be. */
+  async exit(code: number, hasThreadAtWork: boolean): Promise<void> {
+    const main = this.#main;
+    await main.recover();
+    const isWaiting = main.state === 'waiting';
+    // What stuck code has started cannot be known.
+    this.#pendingRuns.note(
+      code,
+      hasThreadAtWork ? Risk.seen : isWaiting ? Risk.none : Risk.suspected,
+    );
+    const isLast = this.#pendingRuns.finish();
+    if (isWaiting) void main.call('resume');
+    if (!isLast) return;
+    if (isWaiting) {
+      // Unless one of its other listeners is stuck, the exit stops this thread first.
+      await sleepUntil(this.#pastDeadline(OVERTIME_LIMIT_MS, MAIN_ANSWER_MS));
+      this.#pendingRuns.note(EXIT_TIMEOUT, Risk.suspected);
+      await settleBy(clock.now() + SHORT_WAIT_MS, main.probe());
+    }
+    this.#pendingRuns.release();
+    void main.call('exit');
+    await sleepUntil(
+      main.isReachable
+        ? this.#pastDeadline(WATCHDOG_KILL_MS, MAIN_ANSWER_MS)
+        : clock.now() + SHORT_WAIT_MS,
+    );
+    killProcess();
+  }
+
+  /** No sooner than `least` from now, and where there is no deadline, not too far off. */
+  #pastDeadline(ms: number, least: number): number {
+    return Math.max(
+      clock.now() + least,
+      Math.min(this.deadline + ms, clock.now() + DEFAULT_TIMEOUT),
+    );
+  }
+}
