@@ -245,8 +245,10 @@ for (const way of ['reraise', 'execve', 'the watchdog']) {
     const shell = `trap '' HUP; "${process.execPath}" app.js; echo $? >appended`;
     const app = await startService(
       t,
-      ({ createShutdown, log }) =>
-        void createShutdown().register(() => log('to nobody')) ?? log('pid', process.pid),
+      ({ createShutdown, log }) => {
+        createShutdown().register(() => log('to nobody'));
+        log('pid', process.pid);
+      },
       {
         command: ['script', '-qec', shell, '/dev/null'],
         stdio: ['pipe', 'pipe', 'pipe'],
