@@ -103,7 +103,7 @@ export class Pool implements Executor {
         this.#queue.delete(job);
         if (slot) this.#retire(slot);
         // Not at once: the run may be ending, and then neither queue nor successor is wanted.
-        queueMicrotask(() => this.balance());
+        void Promise.resolve().then(() => this.balance());
         return stuckAt;
       },
     };
@@ -171,10 +171,8 @@ export class Pool implements Executor {
    * cores busy, a job waits for one of them, but for no more than a tenth of its time.
    */
   #growLater({ handler, endsAt }: Job): void {
-    const patience = handler.step.reserve
-      ? 0
-      : Math.min(endsAt - clock.now(), DEFAULT_TIMEOUT) / 10;
-    const limit = clock.now() + patience;
+    const mostMs = handler.step.reserve ? 0 : Math.min(endsAt - clock.now(), DEFAULT_TIMEOUT) / 10;
+    const limit = clock.now() + mostMs;
     const wait = (ms: number): void => {
       const [since, usage] = [clock.now(), process.cpuUsage()];
       this.#cancelGrowth = clock.at(since + ms, () => {

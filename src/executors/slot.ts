@@ -116,9 +116,12 @@ export class Slot {
     this.#options.onLoadFailure?.(module.failure);
   }
 
-  #send(request: HostRequest, transfer?: Payload['transfer']): Promise<Reply> {
-    const env = diffEnv(this.#env, (this.#env = this.#options.getEnv()));
-    return this.runner.send({ ...request, env }, transfer);
+  async #send(request: HostRequest, transfer?: Payload['transfer']): Promise<Reply> {
+    const env = this.#options.getEnv();
+    const reply = await this.runner.send({ ...request, env: diffEnv(this.#env, env) }, transfer);
+    // A request that could not be cloned has changed nothing.
+    if (reply.error?.code !== 'ERR_LASTRITES_BAD_DATA') this.#env = env;
+    return reply;
   }
 
   async #load(module: Module): Promise<void> {

@@ -30,6 +30,8 @@ export class ExitListener {
     this.#onExit();
     // Node calls them from here, and none must be called twice.
     shared.exitListeners = [];
+    // No tick follows a real exit. This is for a program that has merely emitted the event.
+    process.nextTick(() => (shared.exitListeners = undefined));
   };
 }
 

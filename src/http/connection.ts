@@ -4,7 +4,7 @@ import { clock } from '../runtime/clock.js';
 import { describeRequest, findHeader, isEventStream, replaceHeader } from './headers.js';
 
 /** A connection that was promised keep-alive gets this long for its next request. */
-export const NEXT_REQUEST_MS = 500;
+const NEXT_REQUEST_MS = 500;
 /** For a connection that is in use but serves no request: half a header, a refused upload. */
 export const NO_REQUEST_MS = 750;
 /** For a stream that we have ended to take its last bytes. */

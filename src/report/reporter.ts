@@ -79,9 +79,9 @@ export class Reporter {
 
   /** Calls the reporter function and the `end` listeners, once. Returns whether it did now. */
   announce(report: Report): boolean {
+    this.#last = report;
     if (this.#isAnnounced) return false;
     this.#isAnnounced = true;
-    this.#last = report;
     const { reporter } = this.#settings;
     if (typeof reporter === 'function')
       this.reporting = callSafely('`reporter`', () => reporter(report));

@@ -7,11 +7,19 @@ import { HAS_EXECVE } from './execve.js';
 const HAS_NAMES = Number.parseInt(process.versions.uv?.split('.')[1] ?? '0') >= 50;
 
 export function hasPoolWork(): boolean {
-  const isListed = process
-    .getActiveResourcesInfo()
-    .some((name) => /^(FSReq|Get\w+InfoReq|CloseReq)/.test(name));
   // Without `execve`, mistaking another thread for the pool's could cost the exit code.
-  return isListed || (HAS_EXECVE && hasBusyPoolThread() === true);
+  return (
+    isListed(/^(FSReq|Get\w+InfoReq|CloseReq)/) || (HAS_EXECVE && hasBusyPoolThread() === true)
+  );
+}
+
+/** Once the event loop has stopped, a request stays on Node's list even after it has finished. */
+export function hasPoolWorkAfterLoop(): boolean {
+  return (HAS_NAMES ? hasBusyPoolThread() : undefined) ?? isListed(/^(FSReq|Get\w+InfoReq)/);
+}
+
+function isListed(pattern: RegExp): boolean {
+  return process.getActiveResourcesInfo().some((name) => pattern.test(name));
 }
 
 /**

@@ -4,7 +4,7 @@ import type { IterableParts } from '../plan/parts.js';
 import type { Handler, Part, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
-import { hasPoolWork } from '../runtime/thread-pool.js';
+import { hasPoolWorkAfterLoop } from '../runtime/thread-pool.js';
 import { trapExit } from '../runtime/trap-exit.js';
 import type { MainThreadCalls } from './messages.js';
 
@@ -30,7 +30,7 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
     halt(spared) {
       void executors.stop(spared);
       executors.writeDirectly();
-      return executors.hasThreadAtWork || hasPoolWork();
+      return executors.hasThreadAtWork || hasPoolWorkAfterLoop();
     },
     read(id, part) {
       const { read } = part === undefined ? handler(id) : (getPart(id, part) as Part);

@@ -125,3 +125,18 @@ for (const isBusy of [true, false]) {
     t.regex(stderr, isBusy ? /ERR_LASTRITES_OPEN_SERVER.*drain\(server\)/ : /^$/);
   });
 }
+
+test('data that cannot be cloned does not cost the next handler its process.env', async (t) => {
+  const { lines } = await shutDown(
+    t,
+    async ({ createShutdown }) => {
+      const shutdown = createShutdown();
+      shutdown.register('./h.js', { data: () => createShutdown });
+      shutdown.register('./h.js', { phase: 2 });
+      await shutdown.ready();
+      process.env.LATE = 'late';
+    },
+    { files: { 'h.js': 'export default () => console.log(process.env.LATE)' } },
+  );
+  t.deepEqual(lines, ['late']);
+});

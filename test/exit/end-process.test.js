@@ -263,3 +263,12 @@ for (const way of ['reraise', 'execve', 'the watchdog']) {
     t.deepEqual(readLines(app), ['0']);
   },
 );
+
+test("an 'exit' event that was merely emitted costs no listener the real one", async (t) => {
+  const { lines } = await shutDown(t, ({ createShutdown, log }) => {
+    createShutdown();
+    process.emit('exit', 0);
+    process.on('exit', () => log('exit'));
+  });
+  t.deepEqual(lines, ['exit']);
+});

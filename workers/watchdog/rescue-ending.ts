@@ -59,7 +59,7 @@ export class RescueEnding {
     if (!main.isReachable && isText(targets)) {
       write(2, 'lastrites: the main thread cannot be reached, so a signal ends the process\n');
     }
-    await settleBy(Math.max(limit, clock.now() + SHORT_WAIT_MS), this.#output.drained());
+    await this.#output.drain(Math.max(limit, clock.now() + SHORT_WAIT_MS));
     return report.exitCode;
   }
 
