@@ -245,6 +245,8 @@ export class Instance implements Peer {
       if (!isNew) return run;
       this.#controller?.abort();
       this.events.emit('start', cause.reason);
+      // The watchdog runs this one. Microtasks can still follow an exit that is Node's own.
+      if (cause.trigger === 'exit' && this.#behaviour.finishesOnExit) return run;
       const launch = (): void => {
         void run.start();
         if (!run.outcome) this.#executors.warm();

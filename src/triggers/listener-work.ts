@@ -1,8 +1,10 @@
 // Following the work that a trigger's other listeners start, so that the exit can wait for it.
 import type { AsyncHook } from 'node:async_hooks';
+import type { Server } from 'node:net';
 import { clock } from '../runtime/clock.js';
 import { getSharedState } from '../runtime/shared-state.js';
 import { hasBusyPoolThread } from '../runtime/thread-pool.js';
+import { watchServerClose } from './server-close.js';
 
 /** Requests that are over once they have called back. */
 const REQUEST =
@@ -18,7 +20,7 @@ interface Resource {
 }
 
 /**
- * Their work is the promises that they make in their own turn, and the referenced timers, handles
+ * Their work is the promises that they make in their own turn, the servers that they close, and the referenced timers, handles
  * and requests that descend from that turn. The hook is on only from a trigger that others hear.
  */
 export class ListenerWork {
@@ -32,6 +34,7 @@ export class ListenerWork {
   readonly #resources = new Map<number, Resource>();
   /** For a timer that was set as a promise was made: that promise. */
   readonly #timeouts = new Map<number, number>();
+  #closingServers = 0;
   #hook: AsyncHook | undefined;
   #turn: 'over' | 'open' | 'open, but for promises' = 'over';
   /** When a job for the thread pool was last seen to start or call back. */
@@ -40,7 +43,7 @@ export class ListenerWork {
 
   get isPending(): boolean {
     return (
-      this.#promises.size > 0 ||
+      this.#promises.size + this.#closingServers > 0 ||
       [...this.#resources.values()].some((resource) => resource.hasRef?.() ?? true) ||
       this.#hasPoolJob()
     );
@@ -48,19 +51,10 @@ export class ListenerWork {
 
   /** Call it before these listeners have their turn. */
   follow(listeners: readonly Function[]): void {
-    if (listeners.length === 0 || this.#turn !== 'over') return;
+    if (listeners.length === 0) return;
     for (const { name } of listeners)
       if (!this.names.includes(name || 'anonymous')) this.names.push(name || 'anonymous');
-    // Whichever comes first ends their turn.
-    const endTurn = (): void => {
-      this.#turn = 'over';
-      if (!this.hasStarted) this.stop();
-    };
-    process.nextTick(endTurn);
-    void Promise.resolve().then(endTurn);
-    this.#turn = 'open';
-    this.#hook ??= this.#createHook();
-    this.#hook.enable();
+    this.#openTurn();
   }
 
   /** A listener that awaits `exit()` never ends, and is not to be waited for. */
@@ -71,6 +65,32 @@ export class ListenerWork {
 
   stop(): void {
     this.#hook?.disable();
+  }
+
+  #openTurn(): void {
+    if (this.#turn !== 'over') return;
+    const unwatch = watchServerClose((server) => this.#followServer(server));
+    // Whichever comes first ends their turn.
+    const endTurn = (): void => {
+      unwatch();
+      this.#turn = 'over';
+      if (!this.hasStarted) this.stop();
+    };
+    process.nextTick(endTurn);
+    void Promise.resolve().then(endTurn);
+    this.#turn = 'open';
+    this.#hook ??= this.#createHook();
+    this.#hook.enable();
+  }
+
+  /** Its requests in flight are their work too, and so is what its callback starts. */
+  #followServer(server: Server): void {
+    this.hasStarted = true;
+    this.#closingServers++;
+    server.prependOnceListener('close', () => {
+      this.#closingServers--;
+      this.#openTurn();
+    });
   }
 
   #hasPoolJob(): boolean {

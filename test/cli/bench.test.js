@@ -160,3 +160,14 @@ test('importing the library loads none of the command', async (t) => {
   t.true(lines.some((url) => url.endsWith('/dist/index.js')));
   t.false(lines.some((url) => url.includes('/dist/cli')));
 });
+
+test('the text and --json count parts', async (t) => {
+  const source = writeProgram(({ createShutdown, handlers }) => {
+    const shutdown = createShutdown();
+    shutdown.register(handlers, { parts: () => [1, 2, 3] });
+    return shutdown;
+  });
+  t.regex((await bench(t, QUICK, source).done).stdout, /handlers .* 3 parts\n/);
+  const { handlers } = JSON.parse((await bench(t, [...QUICK, '--json'], source).done).stdout);
+  t.deepEqual(handlers[0].parts, { ok: 3, failed: 0, unfinished: 0 });
+});

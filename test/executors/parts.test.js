@@ -1,5 +1,5 @@
 import test from 'ava';
-import { readLines, shutDown } from '../helpers/app.js';
+import { readLines, runScript, shutDown } from '../helpers/app.js';
 
 /** `args.parts` is the text of the `parts` function. */
 async function withParts({ createShutdown, handlers, block, args: { parts, before, ...options } }) {
@@ -122,4 +122,16 @@ test('transfer moves each part, and a generator may reuse what it has yielded', 
     });
   });
   t.deepEqual(lines.toSorted(), ['0,0', '[1]', '[2]', '[3]', '[4]', 'got 8', 'got 8']);
+});
+
+test('a non-terminating handler starts its parts anew at each delivery', async (t) => {
+  const { lines } = await runScript(t, async ({ createShutdown, handlers }) => {
+    const shutdown = createShutdown();
+    shutdown.register(handlers, { on: 'app:save', terminate: false, parts: () => ['part'] });
+    for (let count = 0; count < 2; count++)
+      await new Promise(
+        (resolve) => shutdown.on('handlerEnd', resolve) && process.emit('app:save'),
+      );
+  });
+  t.deepEqual(lines, ['part', 'part']);
 });

@@ -164,3 +164,31 @@ test("a crash that ends the process through 'exit' is still printed", async (t) 
   t.like(result, { code: 1, lines: ['saved'] });
   t.is(result.stderr.match(/SyntaxError/g).length, 1);
 });
+
+for (const [title, code] of [
+  ['runs out of work', 0],
+  ['never settles its top-level await', 13],
+]) {
+  test(`'exit' alone cleans up after a script that ${title}`, async (t) => {
+    const result = await runScript(
+      t,
+      ({ createShutdown, handlers, never, args }) => {
+        createShutdown({ triggers: ['exit'] }).register(handlers, { data: 'saved' });
+        return args && never();
+      },
+      { args: code },
+    );
+    t.like(result, { code, lines: ['saved'] });
+    t.notRegex(result.stderr, /debugger/);
+  });
+}
+
+test('inside the exit, a function that overruns its timeout costs no later function', async (t) => {
+  const result = await runScript(t, ({ createShutdown, block }) => {
+    const shutdown = createShutdown({ triggers: ['exit'] });
+    shutdown.register(() => block(400), { name: 'slow', timeout: 100 });
+    shutdown.register(() => {}, { name: 'later', phase: 2 });
+    process.exit();
+  });
+  t.deepEqual([statuses(result), result.code], [{ slow: 'timeout', later: 'ok' }, 124]);
+});

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { createProject, runCommand, runScript, shutDown } from '../helpers/app.js';
+import { createProject, runCommand, runScript, shutDown, startService } from '../helpers/app.js';
 
 /** `args.listener` is the text of a SIGTERM listener, which can use `shutdown` and the kit. */
 async function withListener({ createShutdown, args: { add = 'on', options } }) {
@@ -169,4 +169,27 @@ test("run() resolves under node:test's fake timers, installed before our import"
     code: 0,
     lines: ['timeout,ok'],
   });
+});
+
+test("a listener's server.close(callback) answers its request, and the callback's work finishes", async (t) => {
+  const app = await startService(t, async ({ createShutdown, log }) => {
+    const server = process.getBuiltinModule('http').createServer((request, response) => {
+      process.once(
+        'SIGTERM',
+        () =>
+          void setTimeout(() => response.setHeader('connection', 'close').end('done'), 200).unref(),
+      );
+      log('begun');
+    });
+    process.on('SIGTERM', () => server.close(() => setTimeout(() => log('closed'), 100)));
+    await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+    log('port', server.address().port);
+    return createShutdown();
+  });
+  const answer = fetch(`http://127.0.0.1:${(await app.waitFor(/port (\d+)/))[1]}`).then(
+    (response) => response.text(),
+  );
+  await app.waitFor('begun');
+  const [text, { code, lines, stderr }] = await Promise.all([answer, app.kill()]);
+  t.deepEqual([text, code, lines.at(-1), stderr], ['done', 0, 'closed', '']);
 });

@@ -8,7 +8,7 @@ import { tryCall } from '../../src/runtime/errors.js';
 import type { EntryOf, HandlerRecord, JournalReader } from './journal-reader.js';
 import type { MainThreadLink } from './main-thread-link.js';
 
-/** Between two looks for the result of an attempt that the main thread started. */
+/** Between two looks at what the main thread, or an attempt that it started, is doing. */
 const POLL_MS = 3;
 
 /**
@@ -68,17 +68,22 @@ export class RescueExecutor implements Executor {
     return this.#main.ask(() => this.#main.call('halt', spared));
   }
 
+  /** It waits its turn while the main thread is in a function that has timed out. */
   #callFunction(job: Job): Execution {
-    const { reason: _mainHasIt, ...call } = job.begin();
-    if (this.#main.state === 'waiting') {
-      this.#main.call('callFunction', job.handler.step.id, call).then(
+    let cancel: (() => void) | undefined;
+    const call = (): void => {
+      if (this.#main.state !== 'waiting') {
+        cancel = clock.at(clock.now() + POLL_MS, call);
+        return;
+      }
+      const { reason: _mainHasIt, ...facts } = job.begin();
+      this.#main.call('callFunction', job.handler.step.id, facts).then(
         (result) => job.end(result),
         (error: unknown) => job.end(failWith(error)),
       );
-    } else {
-      job.end({ status: 'timeout', error: describeTimeout(MAIN_STUCK), endedAt: clock.now() });
-    }
-    return { abort: () => false, kill: () => undefined };
+    };
+    call();
+    return { abort: () => false, kill: () => void cancel?.() };
   }
 
   #adopt(job: Job, record: HandlerRecord, dispatch: EntryOf<'dispatch'>): Execution {
