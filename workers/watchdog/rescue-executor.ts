@@ -83,7 +83,10 @@ export class RescueExecutor implements Executor {
       );
     };
     call();
-    return { abort: () => false, kill: () => void cancel?.() };
+    const kill = (): undefined => {
+      cancel?.();
+    };
+    return { abort: () => false, kill };
   }
 
   #adopt(job: Job, record: HandlerRecord, dispatch: EntryOf<'dispatch'>): Execution {
