@@ -159,13 +159,12 @@ export class Run {
 
   #describeShortage(phase: number, used: number): string {
     const { policy, earlierRows = [] } = this.#options;
-    const [longest] = [...earlierRows, ...[...this.#tasks.values()].map(({ row }) => row)]
-      .filter((row) => row.phase < phase)
-      .toSorted((a, b) => b.duration - a.duration);
+    const own = [...this.#tasks.values()].map(({ row }) => row).filter((row) => row.phase < phase);
+    const [longest] = [...earlierRows, ...own].toSorted((a, b) => b.duration - a.duration);
     const who = longest
       ? `, ${Math.round(longest.duration)} of them by ${showValue(longest.name)}`
       : '';
-    return `${Math.round(used)} of the ${policy.timeout} ms were used before its phase${who}. Keep time for it with \`reserve\``;
+    return `${Math.round(used)} of the ${policy.timeout} ms were used before its turn${who}. Keep time for it with \`reserve\``;
   }
 
   #launch(task: AnyTask, time: PhaseTime): void {
