@@ -1,7 +1,7 @@
 import test from 'ava';
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
-import { NODE_MAJOR, readLines, shutDown, statuses } from '../helpers/app.js';
+import { PERMISSIONS, readLines, shutDown, statuses } from '../helpers/app.js';
 
 function withModule({ createShutdown, handlers, args: { isolate, options } }) {
   const shutdown = createShutdown(options);
@@ -77,18 +77,11 @@ for (const isolate of ['thread', 'process']) {
 }
 
 test('a thread stays under the permission model, whatever the other flags', async (t) => {
-  const permission = NODE_MAJOR === 20 ? '--experimental-permission' : '--permission';
   for (const options of [{}, { execArgv: [] }]) {
     const { lines } = await shutDown(t, withModule, {
       args: { options },
       files: { 'h.js': "export default () => console.log(process.permission.has('child'))" },
-      flags: [
-        permission,
-        '--allow-worker',
-        '--allow-fs-read=*',
-        '--allow-fs-write=*',
-        '--max-old-space-size=512',
-      ],
+      flags: [...PERMISSIONS, '--max-old-space-size=512'],
     });
     t.is(lines[0], 'false');
   }

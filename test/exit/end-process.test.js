@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import {
   HAS_EXECVE,
-  NODE_MAJOR,
+  PERMISSIONS,
   startApp,
   readLines,
   runScript,
@@ -174,7 +174,6 @@ for (const [kind, ending] of [
   ['a promise that never settles', 124],
 ]) {
   test(`under the permission model, ${kind} does not hold the exit`, async (t) => {
-    const permission = NODE_MAJOR === 20 ? '--experimental-permission' : '--permission';
     const app = await startService(
       t,
       ({ createShutdown, never, args }) => {
@@ -183,7 +182,7 @@ for (const [kind, ending] of [
       },
       {
         args: ending === 'SIGKILL',
-        flags: [permission, '--allow-worker', '--allow-fs-read=*', '--allow-fs-write=*'],
+        flags: PERMISSIONS,
       },
     );
     spawnSync('mkfifo', ['fifo'], { cwd: app.cwd });

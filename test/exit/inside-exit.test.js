@@ -1,5 +1,5 @@
 import test from 'ava';
-import { readLines, runScript, shutDown, statuses } from '../helpers/app.js';
+import { PERMISSIONS, readLines, runScript, shutDown, statuses } from '../helpers/app.js';
 
 for (const isolate of ['thread', 'process']) {
   for (const when of ['at the signal', 'while the module runs']) {
@@ -138,9 +138,6 @@ test('a module that was running is retried, and one that dies is seen to', async
 });
 
 test('every instance finishes, and the exit needs no inspector', async (t) => {
-  const permission = process.allowedNodeEnvironmentFlags.has('--permission')
-    ? '--permission'
-    : '--experimental-permission';
   const result = await runScript(
     t,
     ({ createShutdown, handlers }) => {
@@ -151,7 +148,7 @@ test('every instance finishes, and the exit needs no inspector', async (t) => {
         });
       process.exit();
     },
-    { flags: [permission, '--allow-worker', '--allow-fs-read=*', '--allow-fs-write=*'] },
+    { flags: PERMISSIONS },
   );
   t.deepEqual([readLines(result).toSorted(), result.code], [['a', 'b'], 0]);
 });

@@ -20,6 +20,13 @@ export const NODE_MAJOR = Number.parseInt(process.versions.node);
 export const HAS_EXECVE = 'execve' in process;
 /** Where the heavy third-party packages are, once test/integration has been installed. */
 export const HEAVY = join(ROOT, 'test/integration/node_modules');
+/** The flags of the permission model, with threads and files allowed but no subprocess. */
+export const PERMISSIONS = [
+  NODE_MAJOR === 20 ? '--experimental-permission' : '--permission',
+  '--allow-worker',
+  '--allow-fs-read=*',
+  '--allow-fs-write=*',
+];
 const KIT = new URL('kit.js', import.meta.url).href;
 
 export function createFolder(t, files = {}) {

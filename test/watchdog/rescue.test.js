@@ -2,7 +2,7 @@ import test from 'ava';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { NODE_MAJOR, runScript, shutDown, startService, statuses } from '../helpers/app.js';
+import { PERMISSIONS, runScript, shutDown, startService, statuses } from '../helpers/app.js';
 
 test('the watchdog runs the remaining modules, skips the functions, reports and exits 124', async (t) => {
   const result = await shutDown(t, ({ createShutdown, handlers, log, block }) => {
@@ -125,14 +125,13 @@ function outOfReach({ createShutdown, handlers, block, args }) {
   return shutdown;
 }
 
-const permission = NODE_MAJOR === 20 ? '--experimental-permission' : '--permission';
 for (const [title, options] of [
   ['is inside a native call', {}],
   [
     'spins with no inspector',
     {
       args: true,
-      flags: [permission, '--allow-worker', '--allow-fs-read=*', '--allow-fs-write=*'],
+      flags: PERMISSIONS,
     },
   ],
 ]) {
