@@ -1,5 +1,5 @@
-// Makes one file of each entry point and each thread. Loading the sources as sixty modules costs a
-// process about 6 MB more, and each thread more time to start and to stop.
+// Makes one file of each entry point and each thread. Loading the sources as separate modules costs a
+// process megabytes more, and each thread more time to start and to stop.
 //
 // The code is CommonJS, and `import` gets a few lines that pass its exports on, so a program that
 // loads an entry point both ways has it once. piscina, too, loads its file with require(), and Node
