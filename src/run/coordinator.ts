@@ -119,7 +119,7 @@ export class Run {
   }
 
   async #runPhases(): Promise<void> {
-    const { policy, trigger } = this.#options;
+    const { executor, policy, trigger } = this.#options;
     for (const task of this.#tasks.values()) if (!runsFor(task.handler.step, trigger)) task.cut();
 
     while (!this.#isStopped() && (this.#current = this.#ahead.shift())) {
@@ -132,6 +132,7 @@ export class Run {
         const task = policy.order === 'serial' && this.#active > 0 ? undefined : tasks[next];
         if (!task) {
           await new Promise<void>((resolve) => (this.#wake = resolve));
+          if (this.#active === 0 && executor.awaitOutput) await executor.awaitOutput(time.endsAt);
           continue;
         }
         if (policy.order === 'serial' && this.#isStopped()) break;

@@ -1,5 +1,13 @@
 import test from 'ava';
-import { PERMISSIONS, readLines, runScript, shutDown, statuses } from '../helpers/app.js';
+import {
+  PERMISSIONS,
+  readLines,
+  runScript,
+  shutDown,
+  startService,
+  statuses,
+} from '../helpers/app.js';
+import { eventually } from '../helpers/child.js';
 
 for (const isolate of ['thread', 'process']) {
   for (const when of ['at the signal', 'while the module runs']) {
@@ -188,4 +196,44 @@ test('inside the exit, a function that overruns its timeout costs no later funct
     process.exit();
   });
   t.deepEqual([statuses(result), result.code], [{ slow: 'timeout', later: 'ok' }, 124]);
+});
+
+test('inside the exit, the output of each phase comes before that of the next', async (t) => {
+  const result = await runScript(t, ({ createShutdown, handlers, log }) => {
+    const shutdown = createShutdown({ triggers: ['exit'] });
+    for (let phase = 0; phase < 60; phase += 3) {
+      shutdown.register(() => log(phase), { phase });
+      shutdown.register(handlers, { phase: phase + 1, data: phase + 1 });
+      shutdown.register(handlers, {
+        phase: phase + 2,
+        data() {
+          log(phase + 2);
+          return 'module';
+        },
+      });
+    }
+    shutdown.on('end', () => log('end'));
+    process.exit();
+  });
+  const rounds = Array.from({ length: 20 }, (_, round) => 3 * round);
+  t.deepEqual(result.lines, [
+    ...rounds.flatMap((phase) => [`${phase}`, `${phase + 1}`, `${phase + 2}`, 'module']),
+    'end',
+  ]);
+});
+
+test('inside the exit, a reader that has stalled is not waited for at every phase', async (t) => {
+  const app = await startService(t, ({ createShutdown, handlers }) => {
+    const shutdown = createShutdown({ timeout: 20_000 });
+    shutdown.register(handlers, { export: 'writeMegabyte', phase: 0 });
+    for (let phase = 1; phase <= 100; phase++) shutdown.register(() => {}, { phase });
+    shutdown.register(handlers, { export: 'append', phase: 101, data: 'saved' });
+    process.on('SIGTERM', () => process.exit());
+    return shutdown;
+  });
+  app.child.stdout.pause();
+  const done = app.kill();
+  t.true(await eventually(() => readLines(app).length > 0, 5000));
+  app.child.stdout.resume();
+  t.like(await done, { code: 0 });
 });

@@ -10,16 +10,18 @@ async function writeThenFlush({
   block,
   args: { where, timeout },
 }) {
+  const isolate = where === 'process' ? where : 'thread';
   const shutdown = createShutdown({ timeout, reporter: 'text' });
+  if (where === 'exit') process.on('SIGTERM', () => process.exit());
   if (where === 'main') shutdown.register((await import(handlers)).writeMegabyte);
   else if (where === 'rescue') shutdown.register(() => block());
-  else shutdown.register(handlers, { export: 'writeMegabyte', isolate: where });
+  else shutdown.register(handlers, { export: 'writeMegabyte', isolate });
   if (where === 'rescue') shutdown.register(handlers, { export: 'writeMegabyte', phase: 2 });
   shutdown.register(faults, { export: 'flush', phase: 2, data: 'saved' });
   return shutdown;
 }
 
-for (const where of ['main', 'thread', 'process']) {
+for (const where of ['main', 'thread', 'process', 'exit']) {
   test(`${where}: a megabyte written to a slow pipe arrives whole`, async (t) => {
     const app = await startService(t, writeThenFlush, { args: { where } });
     app.child.stdout.on('data', () => {
@@ -31,7 +33,7 @@ for (const where of ['main', 'thread', 'process']) {
   });
 }
 
-for (const where of ['main', 'thread', 'process', 'rescue']) {
+for (const where of ['main', 'thread', 'process', 'exit', 'rescue']) {
   for (const [reader, action] of [
     ['closed pipe', 'destroy'],
     ['stalled reader', 'pause'],

@@ -54,6 +54,7 @@ export class RescueEnding {
     // A main thread that hangs inside process.exit() has printed the report already.
     const isPrinted = Boolean(this.#latest.counted) && !main.isReachable;
     publish(report, isPrinted ? { ...targets, print: 'nothing' } : targets, write);
+    await this.#output.catchUp(this.deadline);
     const isAnnounced = await main.ask(() => main.call('announce', report), limit - clock.now());
     if (hasCustomReporter && !isAnnounced && !isPrinted) publish(report, { print: 'text' }, write);
     if (!main.isReachable && isText(targets)) {

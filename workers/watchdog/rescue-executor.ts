@@ -2,9 +2,10 @@ import type { Executors } from '../../src/executors/executors.js';
 import { failWith } from '../../src/executors/invoke.js';
 import type { Step } from '../../src/plan/types.js';
 import type { Call, Execution, Executor, Job, Result } from '../../src/run/ports.js';
-import { clock } from '../../src/runtime/clock.js';
+import { clock, settleBy } from '../../src/runtime/clock.js';
 import { describeTimeout } from '../../src/runtime/error-info.js';
 import { tryCall } from '../../src/runtime/errors.js';
+import type { DirectOutput } from './direct-output.js';
 import type { EntryOf, HandlerRecord, JournalReader } from './journal-reader.js';
 import type { MainThreadLink } from './main-thread-link.js';
 
@@ -19,18 +20,23 @@ export class RescueExecutor implements Executor {
   readonly #journal: JournalReader;
   readonly #executors: Executors;
   readonly #main: MainThreadLink;
+  readonly #output: DirectOutput;
   /** The handlers that have attempts on the main thread's runners, which are left to finish. */
   readonly #adopted: HandlerRecord[];
+  /** Until the main thread has passed on the output of the last of those to end. */
+  #relaying: Promise<unknown> | undefined;
 
   constructor(
     journal: JournalReader,
     executors: Executors,
     main: MainThreadLink,
+    output: DirectOutput,
     adopted: HandlerRecord[],
   ) {
     this.#journal = journal;
     this.#executors = executors;
     this.#main = main;
+    this.#output = output;
     this.#adopted = adopted;
   }
 
@@ -58,6 +64,13 @@ export class RescueExecutor implements Executor {
 
   finishParts(step: Step): Promise<Result | undefined> | undefined {
     return this.#executors.finishParts(step);
+  }
+
+  awaitOutput(limit: number): Promise<unknown> {
+    return Promise.all([
+      this.#relaying && settleBy(limit, this.#relaying),
+      this.#output.catchUp(limit),
+    ]);
   }
 
   /** Has the main thread stop the runners that are not wanted. Resolves with whether one is at work. */
@@ -95,7 +108,7 @@ export class RescueExecutor implements Executor {
     const stop = (): undefined => {
       cancel();
       record.dispatches.delete(job.part);
-      void this.halt();
+      this.#relaying = this.halt();
     };
     const look = (): void => {
       const result = this.#journal.findResult(dispatch);

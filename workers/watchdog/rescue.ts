@@ -65,7 +65,13 @@ export class Rescue {
     const locate = async (): Promise<string | undefined> =>
       main.state === 'waiting' ? undefined : main.ask(() => main.locate(), SHORT_WAIT_MS);
     const [stuckAt, resumed] = await Promise.all([locate(), this.#closeBegun(main)]);
-    const executor = new RescueExecutor(this.#journal, this.#executors, main, resumed);
+    const executor = new RescueExecutor(
+      this.#journal,
+      this.#executors,
+      main,
+      this.#output,
+      resumed,
+    );
     void executor.halt();
     if (main.state === 'waiting') {
       // As in any run, a module is to be on its thread before a function of its phase can block.
