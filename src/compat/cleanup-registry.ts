@@ -22,8 +22,14 @@ export type FinishStatus = 'success' | 'timeout' | 'preFailed' | 'postFailed';
 /** A function, or a module that runs on a worker thread. */
 type Target = AsyncFunc | URL | string;
 
-/** With `Func` left alone, these are the original's types, whose functions can be called. */
-export interface RegistryOptions<Func = AsyncFunc> {
+/**
+ * In the exported types, a field must take a module's path and be callable, as the original's is.
+ * No other type allows both. The methods take `Target`, so their arguments are checked.
+ */
+// oxlint-disable-next-line typescript/no-explicit-any
+type CallableTarget = any;
+
+export interface RegistryOptions<Func = CallableTarget> {
   preCleanupHook?: Func;
   postCleanupHook?: Func;
   /** In ms, for the hooks and all items. Default 10000. */
@@ -41,8 +47,10 @@ export interface CleanupItem {
   /** In ms, between a failure and the next attempt. Default 500. */
   timeoutAfterFailure: number;
 }
-export type RegisterOptions<Func = AsyncFunc> = Partial<Omit<CleanupItem, 'func'>> & { func: Func };
-export type RemoveItem<Func = AsyncFunc> =
+export type RegisterOptions<Func = CallableTarget> = Partial<Omit<CleanupItem, 'func'>> & {
+  func: Func;
+};
+export type RemoveItem<Func = CallableTarget> =
   { func: Func; id?: ItemId } | { func?: Func; id: ItemId };
 
 interface RegistryEvents {
