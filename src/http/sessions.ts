@@ -5,7 +5,7 @@ import type {
   ServerHttp2Session,
   ServerHttp2Stream,
 } from 'node:http2';
-import type { Server } from 'node:net';
+import type { Server, Socket } from 'node:net';
 import type { ConnectionOwner } from './connection.js';
 import { describeRequest, isEventStream } from './headers.js';
 import { listenBeside } from './listen-beside.js';
@@ -13,7 +13,7 @@ import { listenBeside } from './listen-beside.js';
 /** A server's HTTP/2 sessions, and their open streams. */
 export class Sessions {
   readonly #sessions = new Set<ServerHttp2Session>();
-  readonly #streams = new Map<ServerHttp2Stream, IncomingHttpHeaders>();
+  readonly #streams = new Map<ServerHttp2Stream, { headers: IncomingHttpHeaders; peer: string }>();
   readonly #owner: ConnectionOwner;
 
   constructor(owner: ConnectionOwner) {
@@ -24,12 +24,18 @@ export class Sessions {
     return this.#streams.size > 0;
   }
 
+  /** One for each open stream. */
+  listBusyPeers(): string[] {
+    return [...this.#streams.values()].map(({ peer }) => peer);
+  }
+
   watch(server: Server): void {
     if ('updateSettings' in server) listenBeside(server, 'request', this.#watchRoute);
     server.on('session', (session: ServerHttp2Session) => {
       keepWhileOpen(this.#sessions, session);
+      const peer = identifyPeer(session.socket);
       session.prependListener('stream', (stream, headers) => {
-        this.#streams.set(stream, headers);
+        this.#streams.set(stream, { headers, peer });
         stream.once('close', () => this.#streams.delete(stream));
       });
       // Not before the request that it was opened for.
@@ -38,7 +44,7 @@ export class Sessions {
   }
 
   describeRequests(): string[] {
-    return [...this.#streams.values()].map((headers) =>
+    return [...this.#streams.values()].map(({ headers }) =>
       describeRequest(headers[':method'], headers[':path']),
     );
   }
@@ -50,7 +56,7 @@ export class Sessions {
 
   /** Ends the event streams and tunnels, or with `isOverdue`, resets them. */
   endStreams(isOverdue: boolean): void {
-    for (const [stream, headers] of this.#streams) {
+    for (const [stream, { headers }] of this.#streams) {
       if (headers[':method'] !== 'CONNECT' && !isEventStream(stream.sentHeaders?.['content-type']))
         continue;
       if (isOverdue) stream.destroy();
@@ -72,4 +78,9 @@ export class Sessions {
 export function keepWhileOpen<Open extends NodeJS.EventEmitter>(set: Set<Open>, open: Open): void {
   set.add(open);
   open.once('close', () => set.delete(open));
+}
+
+/** Node does not say which socket carries which. Those with no address, as on a pipe, count as one. */
+export function identifyPeer(socket: Socket | undefined): string {
+  return `${socket?.remoteAddress} ${socket?.remotePort}`;
 }

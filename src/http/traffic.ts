@@ -13,7 +13,7 @@ import {
   type Stage,
 } from './connection.js';
 import { listenBeside } from './listen-beside.js';
-import { keepWhileOpen, Sessions } from './sessions.js';
+import { identifyPeer, keepWhileOpen, Sessions } from './sessions.js';
 
 /** How long a route whose client has hung up is taken to be still at work. */
 const ABANDONED_ROUTE_MS = 2000;
@@ -128,7 +128,7 @@ export class Traffic implements ConnectionOwner {
   /** Resolves when all is closed. Routes without a client are not waited for beyond `deadline`. */
   async drain(streamsEndAt: number, deadline: number): Promise<void> {
     const closingSince = clock.now();
-    let busyAt = closingSince;
+    const busyAt = new Map<string, number>();
     for (;;) {
       const now = clock.now();
       const isAtWork = this.#abandoned.size > 0 && now < deadline - SHORT_WAIT_MS;
@@ -138,10 +138,7 @@ export class Traffic implements ConnectionOwner {
       for (const connection of this.#connections.values())
         connection.sweep(closingSince, streamsEndAt);
       if (now >= streamsEndAt) this.#sessions.endStreams(now >= streamsEndAt + STREAM_END_MS);
-      if (this.#sessions.isBusy) busyAt = now;
-      // What is left has stalled in its handshake, or ignores GOAWAY.
-      if (now >= busyAt + NO_REQUEST_MS && this.#connections.size === 0)
-        for (const socket of this.#carriers) socket.destroy();
+      if (this.#carriers.size > 0) this.#sweepCarriers(closingSince, busyAt);
       // For the connections that are older than our list. It would cut some of those on it.
       if (this.#connections.size === 0)
         for (const closeIdle of this.#servers.values()) closeIdle?.();
@@ -170,6 +167,20 @@ export class Traffic implements ConnectionOwner {
     this.#sessions.destroy();
     for (const socket of [...this.#connections.keys(), ...this.#carriers]) socket.destroy();
     for (const server of this.#servers.keys()) server.closeAllConnections?.();
+  }
+
+  /** One that carries nothing has stalled in its handshake, or ignores GOAWAY. */
+  #sweepCarriers(closingSince: number, busyAt: Map<string, number>): void {
+    const now = clock.now();
+    const peers = new Set([...this.#carriers].map(identifyPeer));
+    const busy = [...this.#connections.keys()]
+      .map(identifyPeer)
+      .concat(this.#sessions.listBusyPeers());
+    // Where an address has been rewritten, as for the PROXY protocol, any carrier may be the busy one.
+    for (const peer of busy.every((one) => peers.has(one)) ? busy : peers) busyAt.set(peer, now);
+    for (const socket of this.#carriers)
+      if (now >= (busyAt.get(identifyPeer(socket)) ?? closingSince) + NO_REQUEST_MS)
+        socket.destroy();
   }
 
   #stop(): void {

@@ -13,7 +13,7 @@ import { drain } from 'lastrites/http';
 import { WebSocket } from 'ws';
 import { createFolder, startService } from '../helpers/app.js';
 
-async function service({ createShutdown, log, args: { kind, tls, delay, timeout } }) {
+async function service({ createShutdown, log, args: { kind, tls, delay, timeout, isProxied } }) {
   const { drain: drainServer } = await import('lastrites/http');
   const builtin = (name) => process.getBuiltinModule(name);
   const shutdown = createShutdown();
@@ -24,6 +24,7 @@ async function service({ createShutdown, log, args: { kind, tls, delay, timeout 
     log('got', request.url);
     if (request.url === '/slow') later(() => response.end('slow'));
     else if (request.url === '/started') response.write('a', () => later(() => response.end('b')));
+    else if (request.url === '/held') process.on('SIGWINCH', () => response.end('held'));
     else if (request.url === '/events') response.write('data: 1\n\n');
     else response.end(request.url === '/big' ? 'x'.repeat(2 ** 25) : 'quick');
   };
@@ -44,6 +45,10 @@ async function service({ createShutdown, log, args: { kind, tls, delay, timeout 
     },
   };
   const server = await servers[kind]();
+  if (isProxied)
+    server.on('secureConnection', (socket) =>
+      Object.defineProperty(socket, 'remotePort', { value: 1 }),
+    );
   if (kind === 'http') new (await import('ws')).WebSocketServer({ server }).on('error', log);
   shutdown.register(drainServer(server, { delay }), { name: 'http', timeout });
   shutdown.register(
@@ -143,6 +148,43 @@ for (const kind of ['h2', 'h2c']) {
     t.is((await app.done).code, 124);
   });
 }
+
+for (const kind of ['https', 'h2', 'h2c']) {
+  test(`${kind}: a peer that serves no request is closed while another is still at work`, async (t) => {
+    const { app, port, get } = await start(t, { kind });
+    const deaf = connect({ host: '127.0.0.1', port, allowHalfOpen: kind === 'h2c' }).resume();
+    const closed = closing(deaf);
+    if (kind === 'h2c') {
+      // It ignores GOAWAY and the end of its input, so only a refused write tells it.
+      const settings = '\0\0\0\x04\0\0\0\0\0';
+      deaf.write(`PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n${settings}`);
+      const timer = setInterval(() => deaf.write(settings), 50);
+      t.teardown(() => clearInterval(timer));
+    }
+    const url = `${kind === 'h2' ? 'https' : 'http'}://127.0.0.1:${port}`;
+    const body =
+      kind === 'https'
+        ? get('/held').then(text)
+        : text(http2.connect(url, { ca: tls.cert }).request({ ':path': '/held' }));
+    await app.waitFor('got /held');
+    void app.kill();
+    await closed;
+    const done = app.kill('SIGWINCH');
+    t.deepEqual([await body, (await done).code], ['held', 0]);
+  });
+}
+
+test("a request whose socket claims another peer's address is not cut", async (t) => {
+  const { app, get } = await start(t, { kind: 'https', isProxied: true });
+  const body = get('/held').then(text);
+  await app.waitFor('got /held');
+  void app.kill();
+  await app.waitFor('began http');
+  // Longer than a peer that serves no request is given.
+  await sleep(1200);
+  const done = app.kill('SIGWINCH');
+  t.deepEqual([await body, (await done).code], ['held', 0]);
+});
 
 test('event streams and WebSockets stay until the timeout, and are destroyed then', async (t) => {
   const { app, port, get } = await start(t, { kind: 'http', timeout: 400 });
