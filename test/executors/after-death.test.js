@@ -21,6 +21,7 @@ function withLock({ createShutdown, handlers, block, log, args = {} }) {
     unregister,
     dispose: () => void shutdown.dispose(),
     exit: () => process.on('SIGWINCH', () => process.exit(0)),
+    hoard: () => process.on('SIGWINCH', async () => (await import(handlers)).hoardInChunks()),
     die: () => process.kill(process.pid, 'SIGKILL'),
   };
   const children = `/proc/${process.pid}/task/${process.pid}/children`;
@@ -41,6 +42,7 @@ async function settle(t, app) {
 for (const [title, args, signal, expected] of [
   ['runs after SIGKILL', {}, 'SIGKILL', ['death']],
   ['runs after a segfault', {}, 'SIGSEGV', ['death']],
+  ['runs after a full heap', { act: 'hoard' }, 'SIGWINCH', ['death']],
   ['runs after a process.exit() that is no trigger', { act: 'exit' }, 'SIGWINCH', ['death']],
   ['runs once in an ordinary shutdown', {}, 'SIGTERM', ['SIGTERM']],
   ['runs once in a rescue', { act: 'spin' }, 'SIGTERM', ['SIGTERM']],
@@ -53,6 +55,7 @@ for (const [title, args, signal, expected] of [
   test(`an afterDeath handler ${title}, and leaves no orphan`, async (t) => {
     const app = await startService(t, withLock, {
       args,
+      flags: ['--max-old-space-size=128'],
       prefix: ['sh', '-c', 'ulimit -c 0; exec "$0" "$@"'],
     });
     void app.kill(signal);
