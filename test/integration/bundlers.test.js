@@ -8,7 +8,7 @@ import { JAVASCRIPT, RAN } from '../fixtures/projects.js';
 import { bin, createFolder, findFreePort, HEAVY, readLines, runCommand } from '../helpers/app.js';
 import { startChild } from '../helpers/child.js';
 import { readSnippets } from '../helpers/docs.js';
-import { createPackedProject } from './packed.js';
+import { createPackedProject } from '../helpers/packed.js';
 
 const FILES = {
   ...JAVASCRIPT,

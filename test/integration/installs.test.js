@@ -3,7 +3,7 @@ import { cpSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { JAVASCRIPT, NEEDS_LOADER, RAN, typeScript } from '../fixtures/projects.js';
 import { bin, createFolder, HEAVY, ROOT, runCommand, writeFiles } from '../helpers/app.js';
-import { createPackedProject, pack } from './packed.js';
+import { createPackedProject, pack } from '../helpers/packed.js';
 
 const node = process.execPath;
 const run = (t, cwd, ...command) => runCommand(t, cwd, command);

@@ -5,7 +5,7 @@ import { closeSync, existsSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { bin, createFolder, HEAVY, readLines } from '../helpers/app.js';
 import { startChild } from '../helpers/child.js';
-import { createPackedProject } from './packed.js';
+import { createPackedProject } from '../helpers/packed.js';
 
 const FLUSH = "export default ({ data }) => console.log('flushed ' + data);";
 

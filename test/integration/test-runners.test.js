@@ -1,7 +1,7 @@
 import test from 'ava';
 import { join } from 'node:path';
 import { bin, HEAVY, ROOT, runCommand } from '../helpers/app.js';
-import { createPackedProject } from './packed.js';
+import { createPackedProject } from '../helpers/packed.js';
 
 const RUNNERS = {
   'Vitest in forks': [bin('vitest', HEAVY), 'run', '--globals', '--pool=forks'],

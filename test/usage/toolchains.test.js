@@ -3,6 +3,7 @@ import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { JAVASCRIPT, NEEDS_LOADER, RAN, typeScript } from '../fixtures/projects.js';
 import { bin, createProject, ROOT, runCommand } from '../helpers/app.js';
+import { createPackedProject } from '../helpers/packed.js';
 
 const node = process.execPath;
 const run = (t, cwd, ...command) => runCommand(t, cwd, command);
@@ -76,7 +77,7 @@ test("it works inside a test runner's worker thread, and warns that no signal wi
 });
 
 test('an entry point that is loaded both ways has one registry and one set of listeners', async (t) => {
-  const cwd = createProject(t, {
+  const cwd = createPackedProject(t, {
     'app.cjs': `const required = require('lastrites/shutdown-cleanup');
       required.registerHandler(() => {}, { identifier: 'a' });
       Promise.all([import('lastrites/shutdown-cleanup'), import('lastrites/adeiu')]).then(([imported, adeiu]) =>
@@ -89,10 +90,10 @@ test('an entry point that is loaded both ways has one registry and one set of li
 });
 
 test('no file of the package does harm when it is loaded in the wrong place', async (t) => {
-  const cwd = createProject(t, {
+  const cwd = createPackedProject(t, {
     'app.cjs': `const { Worker } = require('node:worker_threads');
       for (const name of ['thread-host', 'process-host', 'piscina']) {
-        const file = ${JSON.stringify(join(ROOT, 'dist'))} + '/lastrites-' + name + '.cjs';
+        const file = __dirname + '/node_modules/lastrites/dist/lastrites-' + name + '.cjs';
         require(file);
         new Worker(file);
         require('node:child_process').fork(file);

@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { cpSync, mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { createFolder, HEAVY, ROOT, writeFiles } from '../helpers/app.js';
+import { createFolder, HEAVY, ROOT, writeFiles } from './app.js';
 
 let tarball;
 
