@@ -72,9 +72,6 @@ export class AlreadyTriggeredError extends Error {
 
 const EventEmitter: typeof Emitter = process.getBuiltinModule('node:events').EventEmitter;
 
-/** With an `overallTimeout` of 0, the original still completes what needs no waiting. */
-const LEAST_TIMEOUT_MS = 20;
-
 const Phase = { pre: 1, items: 2, post: 3 };
 
 /** All that `clear()` replaces. A run in progress keeps its own. */
@@ -173,13 +170,13 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
       if (isPre ? ignorePreError : ignorePostError) return;
       failure = { status: isPre ? 'preFailed' : 'postFailed', error: toError(result) };
     };
-    const { rows } = await new Run([...this.#hooks, ...round.plan.list()], {
+    const run = new Run([...this.#hooks, ...round.plan.list()], {
       clock,
       executor: round.executors,
       observer: { attemptEnd },
       // An item fails only by running out of time, so 'stop' concerns the pre hook alone.
       policy: {
-        timeout: this.#timeout || LEAST_TIMEOUT_MS,
+        timeout: this.#timeout || Infinity,
         onError: ignorePreError ? 'continue' : 'stop',
         reserve: false,
         order: 'together',
@@ -187,9 +184,18 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
       retryDelay: (step, result) => (toError(result) instanceof TimeoutError ? 0 : step.retryDelay),
       reason: { type: 'manual' },
       startedAt: clock.now(),
-    }).start();
+    });
+    let isCut = false;
+    // With 0, the original still completes what needs no waiting, however long that takes.
+    const cancelCut = clock.at(this.#timeout === 0 ? clock.now() : Infinity, () => {
+      isCut = true;
+      run.interrupt(undefined, 'the `overallTimeout` is 0');
+    });
+    const { rows } = await run.start();
+    cancelCut();
     void round.executors.stop();
-    this.emit('finished', failure?.status ?? (rows.some(ranOutOfTime) ? 'timeout' : 'success'));
+    const isLate = isCut || rows.some(ranOutOfTime);
+    this.emit('finished', failure?.status ?? (isLate ? 'timeout' : 'success'));
     if (failure) throw failure.error;
   }
 

@@ -299,6 +299,18 @@ same(
 );
 
 same(
+  'an overallTimeout of 0 completes what blocks, and waits for nothing',
+  async ({ lib, log, block, sleep }) => {
+    for (const func of [async () => block(50), () => sleep(500)]) {
+      const registry = new lib.CleanupRegistry({ overallTimeout: 0 });
+      registry.register({ func });
+      await registry.on('finished', log).trigger();
+    }
+  },
+  { lines: ['success', 'timeout'] },
+);
+
+same(
   'a rejection with undefined says so',
   async ({ lib, log }) => {
     const registry = new lib.CleanupRegistry({ preCleanupHook: () => Promise.reject(undefined) });
