@@ -36,11 +36,11 @@ test('exit() on one instance runs the cleanup of the other', async (t) => {
 
 test('a function that spins in one instance costs neither instance its modules', async (t) => {
   const result = await shutDown(t, ({ createShutdown, handlers, block, sleep }) => {
-    const [short, long] = [600, 1500].map((timeout) => createShutdown({ timeout }));
+    const [short, long] = [1500, 3000].map((timeout) => createShutdown({ timeout }));
     short.register(() => sleep(20).then(block));
     long.register(() => sleep(100));
-    short.register(handlers, { phase: 2, data: () => 'short' });
-    long.register(handlers, { phase: 2, data: () => 'long' });
+    short.register(handlers, { phase: 2, reserve: 700, data: () => 'short' });
+    long.register(handlers, { phase: 2, reserve: 700, data: () => 'long' });
   });
   t.deepEqual([result.code, result.lines], [124, ['short', 'long']]);
 });

@@ -11,13 +11,14 @@ async function writeThenFlush({
   args: { where, timeout },
 }) {
   const isolate = where === 'process' ? where : 'thread';
+  const reserve = where === 'rescue' ? 700 : 0;
   const shutdown = createShutdown({ timeout, reporter: 'text' });
   if (where === 'exit') process.on('SIGTERM', () => process.exit());
   if (where === 'main') shutdown.register((await import(handlers)).writeMegabyte);
   else if (where === 'rescue') shutdown.register(() => block());
   else shutdown.register(handlers, { export: 'writeMegabyte', isolate });
   if (where === 'rescue') shutdown.register(handlers, { export: 'writeMegabyte', phase: 2 });
-  shutdown.register(faults, { export: 'flush', phase: 2, data: 'saved' });
+  shutdown.register(faults, { export: 'flush', phase: 2, reserve, data: 'saved' });
   return shutdown;
 }
 

@@ -16,7 +16,7 @@ test('the watchdog runs the remaining modules, skips the functions, reports and 
     shutdown.register(function hog() {
       block();
     });
-    shutdown.register(handlers, { name: 'live', phase: 2, data: () => events });
+    shutdown.register(handlers, { name: 'live', phase: 2, reserve: 1000, data: () => events });
     shutdown.register(handlers, { name: 'value', phase: 2, data: events });
     shutdown.register(handlers, {
       name: 'moved',
@@ -77,7 +77,7 @@ for (const how of [
     const result = await shutDown(
       t,
       async ({ createShutdown, handlers, faults, block, sleep, args }) => {
-        const shutdown = createShutdown({ timeout: 1000 });
+        const shutdown = createShutdown({ timeout: 1800 });
         const storage = new (process.getBuiltinModule('async_hooks').AsyncLocalStorage)();
         const ways = {
           'a timer': () => setTimeout(() => block()) && sleep(100),
@@ -87,7 +87,7 @@ for (const how of [
         if (args === 'a signal listener') process.on('SIGTERM', () => block());
         if (args === 'a data function') shutdown.register(handlers, { data: () => block() });
         shutdown.register(ways[args] ?? (() => {}));
-        shutdown.register(handlers, { phase: 2, data: () => 'saved' });
+        shutdown.register(handlers, { phase: 2, reserve: 800, data: () => 'saved' });
         return shutdown;
       },
       { args: how },
@@ -120,7 +120,7 @@ function outOfReach({ createShutdown, handlers, block, args }) {
   shutdown.register(() => (args ? block() : execSync('sleep 20', { stdio: 'ignore' })), {
     name: 'hog',
   });
-  shutdown.register(handlers, { name: 'value', phase: 2, data: 'saved' });
+  shutdown.register(handlers, { name: 'value', phase: 2, reserve: 700, data: 'saved' });
   shutdown.register(handlers, { name: 'live', phase: 2, data: () => 'lost' });
   return shutdown;
 }
