@@ -15,8 +15,8 @@ import { scheduleWarmUp } from './warm-up.js';
 
 export interface Shutdown {
   /**
-   * Adds a function or a disposable, which runs on the main thread, or a module, which runs on a worker thread and
-   * can be terminated. Returns the function that unregisters it.
+   * Adds a function or a disposable, which runs on the main thread, or a module, which runs on a
+   * worker thread and can be terminated. Returns the function that unregisters it.
    */
   register<Data = undefined>(
     this: void,

@@ -1,5 +1,5 @@
 import { fs, path, url } from '../runtime/builtins.js';
-import { createTypeError, showValue } from '../runtime/errors.js';
+import { createTypeError, showValue, tryCall } from '../runtime/errors.js';
 import { findHostFiles } from '../runtime/files.js';
 
 /** The `file:` URL of a handler module, which must exist now: at shutdown it is too late to say. */
@@ -48,9 +48,5 @@ function toFileUrl(target: unknown): URL {
 }
 
 function isFile(file: string): boolean {
-  try {
-    return fs.statSync(file).isFile();
-  } catch {
-    return false;
-  }
+  return tryCall(() => fs.statSync(file).isFile()) === true;
 }

@@ -157,11 +157,7 @@ function toPath(href: string): string {
   return url.fileURLToPath(href);
 }
 
+/** In a Node that has no inspector, nothing can be attached. */
 export function isDebuggable(): boolean {
-  try {
-    return process.getBuiltinModule('node:inspector').url() !== undefined;
-  } catch {
-    // This Node has no inspector, so nothing can be attached.
-    return false;
-  }
+  return tryCall(() => process.getBuiltinModule('node:inspector').url()) !== undefined;
 }

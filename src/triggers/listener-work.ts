@@ -20,8 +20,9 @@ interface Resource {
 }
 
 /**
- * Their work is the promises that they make in their own turn, the servers that they close, and the referenced timers, handles
- * and requests that descend from that turn. The hook is on only from a trigger that others hear.
+ * Their work is the promises that they make in their own turn, the servers that they close, and the
+ * referenced timers, handles and requests that descend from that turn. The hook is on only from a
+ * trigger that others hear.
  */
 export class ListenerWork {
   /** Of the listeners, for a message. */

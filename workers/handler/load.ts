@@ -89,9 +89,5 @@ async function prepareTypeScript(href: string): Promise<void> {
 }
 
 function canFindTsx(require: NodeJS.Require): boolean {
-  try {
-    return Boolean(require.resolve('tsx/esm/api'));
-  } catch {
-    return false;
-  }
+  return Boolean(tryCall(() => require.resolve('tsx/esm/api')));
 }
