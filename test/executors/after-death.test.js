@@ -76,3 +76,17 @@ test('one that is running as the application dies finishes, once', async (t) => 
   void app.kill('SIGKILL');
   t.deepEqual(await settle(t, app), ['SIGTERM']);
 });
+
+test('one that the run had no time for is still run, by its child', async (t) => {
+  const app = await startService(t, async ({ createShutdown, handlers, block }) => {
+    const shutdown = createShutdown({ timeout: 100, triggers: [] });
+    // run() has no watchdog, so this function uses up the overtime as well.
+    shutdown.register(() => block(600));
+    const options = { export: 'appendLater', isolate: 'process', afterDeath: true };
+    shutdown.register(handlers, { name: 'late', phase: 2, ...options });
+    await shutdown.ready();
+    await shutdown.run();
+  });
+  t.like((await app.kill('SIGKILL')).rows.late, { status: 'skipped' });
+  t.true(await eventually(() => readLines(app).join() === 'death'));
+});

@@ -158,3 +158,23 @@ for (const isolate of ['thread', 'process']) {
     t.deepEqual([lines, code], [['yes'], 0]);
   });
 }
+
+test('a module that dies while idle is not started again and again', async (t) => {
+  const { lines } = await runScript(
+    t,
+    async ({ createShutdown, sleep }) => {
+      const shutdown = createShutdown({ triggers: [] });
+      shutdown.register('./h.js');
+      const alive = setInterval(() => {}, 1e6);
+      await new Promise((resolve) => process.once('warning', resolve));
+      await sleep(1000);
+      clearInterval(alive);
+    },
+    {
+      files: {
+        'h.js': `console.log('loaded'); setTimeout(() => process.exit(1), 100); export default () => {}`,
+      },
+    },
+  );
+  t.deepEqual(lines, ['loaded']);
+});
