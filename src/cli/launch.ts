@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { clock } from '../runtime/clock.js';
 import { showValue } from '../runtime/errors.js';
+import { killGroup } from '../runtime/kill-group.js';
 
 const KEPT_OUTPUT = 65_536;
 const running = new Set<Program>();
@@ -69,12 +70,7 @@ export class Program {
   /** Kills it and all that it started. */
   kill(): void {
     if (!running.delete(this)) return;
-    try {
-      if (this.pid) process.kill(-this.pid, 'SIGKILL');
-    } catch {
-      // The group is empty already, or this is Windows, which has none.
-      this.#child.kill('SIGKILL');
-    }
+    if (this.pid) killGroup(this.pid, (this.#child.exitCode ?? this.#child.signalCode) !== null);
     this.#child.stdout?.destroy();
     this.#child.stderr?.destroy();
     rmSync(this.#folder, { recursive: true, force: true });

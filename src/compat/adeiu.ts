@@ -59,7 +59,7 @@ adeiu.SIGNALS = SIGNALS;
 /** A handler runs once for a signal however often it was registered, under its latest timeout. */
 function update(target: unknown, change: (timeouts: Registration['timeouts']) => void): void {
   const instance = (shared ??= createInstance({
-    policy: { timeout: Infinity, onError: 'continue', reserve: false, order: 'together' },
+    policy: { timeout: Infinity, onError: 'continue', sharesDeadline: false, order: 'together' },
     exitCode: ({ status }) => (status === 'ok' ? Number(process.exitCode ?? 0) : 1),
     goesFirst: true,
     hearsLaterTriggers: false,

@@ -178,7 +178,7 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
       policy: {
         timeout: this.#timeout || Infinity,
         onError: ignorePreError ? 'continue' : 'stop',
-        reserve: false,
+        sharesDeadline: false,
         order: 'together',
       },
       retryDelay: (step, result) => (toError(result) instanceof TimeoutError ? 0 : step.retryDelay),

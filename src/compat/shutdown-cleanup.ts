@@ -53,7 +53,12 @@ type Target = Handler | URL | string;
 /** A signal's own handler runs ahead of phase 1. */
 const SIGNAL_PHASE = 0;
 
-const policy: Policy = { timeout: 30_000, onError: 'continue', reserve: false, order: 'serial' };
+const policy: Policy = {
+  timeout: 30_000,
+  onError: 'continue',
+  sharesDeadline: false,
+  order: 'serial',
+};
 const registered = new Map<string, { entry: HandlerEntry; phase: number; remove: () => void }>();
 const signals = new Set<string>();
 const isTracing = /shutdown-cleanup|^\*$/.test(process.env.DEBUG ?? '');

@@ -5,6 +5,7 @@ import { clock, settleBy } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
 import { findHostFiles, hasWorkingDirectory } from '../runtime/files.js';
+import { killGroup } from '../runtime/kill-group.js';
 import { createStartEnv } from './host-environment.js';
 import {
   AFTER_DEATH_VARIABLE,
@@ -123,8 +124,7 @@ export class Child implements Runner {
     if (this.#isKilled || pid === undefined) return;
     this.#isKilled = true;
     this.#child.ref();
-    // Unless the group is empty already, or this is Windows, which has none.
-    if (!tryCall(() => process.kill(-pid, 'SIGKILL'))) this.#child.kill('SIGKILL');
+    killGroup(pid, (this.#child.exitCode ?? this.#child.signalCode) !== null);
   }
 
   /** The child holds the event loop only while an answer is due. */

@@ -1,16 +1,17 @@
 import type { ResourceLimits } from 'node:worker_threads';
-import { DEFAULT_TIMEOUT } from '../plan/options.js';
 import { describeReason } from '../plan/reason.js';
+import type { HandlerReport } from '../plan/report-types.js';
 import type { ModuleRef, Step, Where } from '../plan/types.js';
 import type { Call, Execution, Executor, Job, Result } from '../run/ports.js';
 import { os } from '../runtime/builtins.js';
 import { describeError } from '../runtime/error-info.js';
 import { checkDescriptors, hasWorkingDirectory } from '../runtime/files.js';
+import { AfterDeath, findTimeAfterDeath, isLeftForDeath } from './after-death.js';
 import { Child } from './child.js';
 import { copyEnv } from './host-environment.js';
 import { MainThread } from './main-thread.js';
 import { Pool, type PoolOptions } from './pool.js';
-import type { RunRequest, StandbyRequest } from './protocol.js';
+import type { RunRequest } from './protocol.js';
 import { createRefusedRunner, type Runner, type RunnerOptions } from './runner.js';
 import { Thread } from './thread.js';
 
@@ -41,10 +42,9 @@ export class Executors implements Executor {
   /** The variables as they were at the trigger. Before it, they are read as a handler starts. */
   env: NodeJS.ProcessEnv | undefined;
   readonly #main = new MainThread();
-  /** One for threads, one for children, and one for each handler whose child stands by. */
-  readonly #pools = new Map<Where | Step, Pool>();
-  /** The `afterDeath` handlers that have not begun, and what their children are to run. */
-  readonly #standby = new Map<Step, StandbyRequest>();
+  /** One pool of threads and one of children, each made when it is first needed. */
+  readonly #pools = new Map<Where, Pool>();
+  readonly #afterDeath = new Map<Step, AfterDeath>();
   readonly #options: ExecutorsOptions;
   #isWarm = false;
   #isBalanceDue = false;
@@ -58,7 +58,7 @@ export class Executors implements Executor {
   }
 
   get hasModules(): boolean {
-    return this.#pools.size > 0;
+    return this.#pools.size + this.#afterDeath.size > 0;
   }
 
   /** Whether a function that timed out has yet to return. */
@@ -72,7 +72,7 @@ export class Executors implements Executor {
     return !!pool && (pool.stopping.size > 0 || [...pool.slots].some(({ job }) => job));
   }
 
-  /** The same by the threads' own word, for when the event loop cannot see them end. */
+  /** Like `hasBusyThread`, but read from shared memory, so it works with the event loop stopped. */
   get hasThreadAtWork(): boolean {
     const { stopping = [], slots = [] } = this.#pools.get('thread') ?? {};
     return [...stopping, ...[...slots].map(({ runner }) => runner)].some(
@@ -89,6 +89,7 @@ export class Executors implements Executor {
     return this.#poolFor(step).finishParts(step);
   }
 
+  /** Announces a handler that will be run, so that a runner can be ready for it. */
   expect(step: Step): void {
     if (step.where === 'main') return;
     this.#poolFor(step).expect(step);
@@ -97,48 +98,52 @@ export class Executors implements Executor {
 
   /** In place of `expect`: starts a child that runs the handler if this process dies first. */
   standBy(step: Step, data: unknown): void {
-    const call: Call = {
-      reason: { type: 'event', event: 'death' },
-      attempt: 1,
-      deadline: Infinity,
-    };
-    const env = { NODE_OPTIONS: copyEnv().NODE_OPTIONS ?? null };
-    this.#standby.set(step, { type: 'standby', run: this.#createRequest(step, call, data), env });
-    const pool = this.#createPool(step);
-    pool.expect(step);
-    pool.warm();
+    const afterDeath = new AfterDeath(step, data, {
+      ...this.#getPoolOptions(),
+      createChild: (env, standby) => tryToStart(() => new Child(this.#options, env, standby)),
+      onStandby: (pid) => this.observer?.standby(step, pid),
+    });
+    this.#afterDeath.set(step, afterDeath);
+  }
+
+  /** The process id of the child that stands by for the handler. */
+  findStandby(step: Step): number | undefined {
+    return this.#afterDeath.get(step)?.pid;
+  }
+
+  /** The run has given the handler its row. */
+  noteEnd(step: Step, row: HandlerReport): void {
+    if (!isLeftForDeath(step, row)) this.forget(step);
   }
 
   /** The handler will not be run, or not again. A child that stands by for it is killed. */
   forget(step: Step): void {
     if (step.where === 'main') return;
-    this.#standby.delete(step);
     this.#poolFor(step).forget(step);
-    // At once, since this process may die in the very next instant.
-    if (step.afterDeath) this.#pools.get(step)?.stop();
+    this.#afterDeath.get(step)?.cancel();
     this.#balanceSoon();
   }
 
   /** From now on, has threads and processes ready for what is expected. */
   warm(): void {
     this.#isWarm = true;
-    for (const pool of this.#pools.values()) pool.warm();
+    for (const pool of this.#listPools()) pool.warm();
   }
 
   async ready(): Promise<void> {
-    await Promise.all([...this.#pools.values()].map((pool) => pool.ready()));
+    await Promise.all(this.#listPools().map((pool) => pool.ready()));
   }
 
   /**
-   * Kills every thread and process at once, but those that stand by or are at work for the `spared`
-   * handlers. The promise is for when all are gone, if ever.
+   * Kills every thread and child at once, except those that stand by for `afterDeath` and those at
+   * work for the `spared` handlers. The promise is for when all are gone, which may be never.
    */
   stop(spared?: readonly number[]): Promise<unknown> | undefined {
     this.#isWarm = false;
-    const stopping = [...this.#pools].flatMap(([key, pool]) => {
-      if (!this.#standby.has(key as Step)) pool.stop(spared);
-      return [...pool.stopping];
-    });
+    for (const pool of this.#pools.values()) pool.stop(spared);
+    for (const { isStandingBy, pool } of this.#afterDeath.values())
+      if (!isStandingBy) pool.stop(spared);
+    const stopping = this.#listPools().flatMap((pool) => [...pool.stopping]);
     return stopping.length > 0 ? Promise.all(stopping.map(({ gone }) => gone)) : undefined;
   }
 
@@ -151,8 +156,12 @@ export class Executors implements Executor {
     for (const runner of this.#listRunners()) runner.writeDirectly?.();
   }
 
+  #listPools(): Pool[] {
+    return [...this.#pools.values(), ...[...this.#afterDeath.values()].map(({ pool }) => pool)];
+  }
+
   #listRunners(): Runner[] {
-    return [...this.#pools.values()].flatMap(({ slots }) => [...slots].map(({ runner }) => runner));
+    return this.#listPools().flatMap(({ slots }) => [...slots].map(({ runner }) => runner));
   }
 
   /** After the current batch of registrations, so that a loop of them is weighed once. */
@@ -161,67 +170,60 @@ export class Executors implements Executor {
     this.#isBalanceDue = true;
     void Promise.resolve().then(() => {
       this.#isBalanceDue = false;
-      for (const [key, pool] of this.#pools) {
-        pool.balance();
-        const isOver = typeof key !== 'string' && !this.#standby.has(key) && pool.isEmpty;
-        if (isOver) this.#pools.delete(key);
-      }
+      for (const pool of this.#listPools()) pool.balance();
+      for (const [step, { pool }] of this.#afterDeath)
+        if (pool.isEmpty) this.#afterDeath.delete(step);
     });
   }
 
   #poolFor(step: Step): Pool {
-    return this.#pools.get(step) ?? this.#pools.get(step.where) ?? this.#createPool(step.where);
+    const { where } = step;
+    return this.#afterDeath.get(step)?.pool ?? this.#pools.get(where) ?? this.#createPool(where);
   }
 
-  #createPool(key: Where | Step): Pool {
-    const options = this.#options;
-    const getEnv = (): NodeJS.ProcessEnv => this.env ?? copyEnv();
-    const pool = new Pool({
-      ...options,
-      getEnv,
-      width: this.width,
-      loadTimeout: Math.min(Math.max(options.timeout, MIN_LOAD_MS), MAX_LOAD_MS),
-      createRunner: (env) => this.#createRunner(key, env),
-      createRequest: (step, call, data) => this.#createRequest(step, call, data),
-      onDispatch: (step, call, runner) => {
-        this.observer?.dispatch(step, call, runner);
-        this.#standby.delete(step);
-      },
-    });
-    this.#pools.set(key, pool);
+  #createPool(where: Where): Pool {
+    const createRunner = (env: NodeJS.ProcessEnv): Runner =>
+      tryToStart(() =>
+        where === 'thread' && hasWorkingDirectory()
+          ? Thread.start(this.#options, env)
+          : new Child(this.#options, env),
+      );
+    const pool = new Pool({ ...this.#getPoolOptions(), createRunner });
+    this.#pools.set(where, pool);
     if (this.#isWarm) pool.warm();
     return pool;
   }
 
-  #createRunner(key: Where | Step, env: NodeJS.ProcessEnv): Runner {
-    try {
-      checkDescriptors();
-      if (key === 'thread' && hasWorkingDirectory()) return Thread.start(this.#options, env);
-      const standby = this.#standby.get(key as Step);
-      const child = new Child(this.#options, env, standby);
-      if (standby) {
-        this.observer?.standby(key as Step, child.pid);
-        void child.gone.then(() => this.observer?.standby(key as Step));
-      }
-      return child;
-    } catch (error) {
-      return createRefusedRunner(describeError(error));
-    }
+  #getPoolOptions(): Omit<PoolOptions, 'createRunner'> {
+    return {
+      ...this.#options,
+      getEnv: () => this.env ?? copyEnv(),
+      width: this.width,
+      loadTimeout: Math.min(Math.max(this.#options.timeout, MIN_LOAD_MS), MAX_LOAD_MS),
+      createRequest: (step, call, data) => this.#createRequest(step, call, data),
+      onDispatch: (step, call, runner) => this.observer?.dispatch(step, call, runner),
+    };
   }
 
   #createRequest(step: Step, { reason, ...call }: Call, data: unknown): RunRequest {
-    const { id, module, signature, afterDeath, timeout } = step;
-    // With no limit at all, a child that hangs would be an orphan for ever.
-    const limit = [timeout, this.#options.timeout].find(Number.isFinite) ?? DEFAULT_TIMEOUT;
     return {
       ...call,
       type: 'run',
-      id,
-      module: module as ModuleRef,
-      signature,
+      id: step.id,
+      module: step.module as ModuleRef,
+      signature: step.signature,
       reason: describeReason(reason),
       data,
-      afterDeathMs: afterDeath ? limit : undefined,
+      afterDeathMs: findTimeAfterDeath(step, this.#options.timeout),
     };
+  }
+}
+
+function tryToStart(start: () => Runner): Runner {
+  try {
+    checkDescriptors();
+    return start();
+  } catch (error) {
+    return createRefusedRunner(describeError(error));
   }
 }

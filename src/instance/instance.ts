@@ -10,7 +10,6 @@ import type { Cause, Handler, Payload } from '../plan/types.js';
 import { Reporter } from '../report/reporter.js';
 import { formatFailures } from '../report/text.js';
 import { Run } from '../run/coordinator.js';
-import { combineObservers } from '../run/observers.js';
 import { createRow } from '../run/outcome.js';
 import type { Observer } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
@@ -268,20 +267,21 @@ export class Instance implements Peer {
     this.#unguardOutput = guardOutput();
     this.#exitListener.attach();
     if (executor.hasModules) executor.env = copyEnv();
-    const handlerEnd: Observer['handlerEnd'] = (step, { attempts, error }) => {
-      // One that there was no time for is still run by its child, once this process is gone.
-      if (!step.afterDeath || attempts > 0 || !error) executor.forget(step);
+    const events = this.events.observe();
+    const observer: Observer = {
+      ...events,
+      handlerEnd(step, row) {
+        executor.noteEnd(step, row);
+        events.handlerEnd?.(step, row);
+      },
     };
-    const observer = combineObservers([
-      this.#exitSequence.watchdog?.follow(handlers, cause, startedAt) ?? {},
-      { handlerEnd },
-      this.events.observe(),
-    ]);
+    const record = this.#exitSequence.watchdog?.follow(handlers, cause, startedAt);
     const { policy } = this.#settings;
     this.#run = new Run(handlers, {
       clock,
       executor,
       observer,
+      record,
       reason,
       trigger,
       startedAt,

@@ -110,7 +110,7 @@ export function resolveOptions(options: ShutdownOptions, defaultReportFile?: str
   checkOptions(options.resourceLimits ?? {}, LIMIT_RULES, '`resourceLimits`');
   const reportFile = options.reportFile ?? defaultReportFile;
   return {
-    policy: { timeout, onError, reserve: true, order: 'staggered' },
+    policy: { timeout, onError, sharesDeadline: true, order: 'staggered' },
     triggers,
     exitCode: options.exitCode,
     reraise: options.reraise ?? false,

@@ -11,8 +11,7 @@ export class IterableParts implements PartSource {
   readonly #pack: (item: unknown) => Payload;
   readonly #held = new Map<number, unknown>();
   #iterator: Iterator<unknown> | AsyncIterator<unknown> | undefined;
-  /** Known for an array. */
-  #length = 0;
+  #array: unknown[] | undefined;
   #count = 0;
 
   constructor(open: () => unknown, pack: (item: unknown) => Payload) {
@@ -25,44 +24,40 @@ export class IterableParts implements PartSource {
     return new IterableParts(this.#open, this.#pack);
   }
 
-  /** The part with this index if it has been pulled, otherwise the next: for a run that is taken over. */
   get(index: number): Pulled | Promise<Pulled> {
-    return index < this.#count ? this.#createPart(index) : this.next();
-  }
-
-  next(): Pulled | Promise<Pulled> {
+    // A run that was taken over asks again for an item that was pulled ahead.
+    if (index < this.#count) return { total: this.#array?.length };
     this.#iterator ??= this.#iterate(this.#open());
     const result = this.#iterator.next();
     return 'then' in result ? result.then((late) => this.#hold(late)) : this.#hold(result);
+  }
+
+  read(index: number): Payload {
+    return this.#pack(this.#held.get(index));
   }
 
   release(index: number): void {
     this.#held.delete(index);
   }
 
-  close(): number {
+  close(): void {
     this.#held.clear();
     // The outcome is settled, whatever the generator's `finally` makes of this.
     Promise.resolve(tryCall(() => this.#iterator?.return?.())).catch(() => {});
-    return Math.max(0, this.#length - this.#count);
   }
 
   #iterate(source: unknown): Iterator<unknown> | AsyncIterator<unknown> {
     if (util.types.isPromise(source)) return iterateLater(source);
     checkValue('parts()', source, anIterable);
-    if (Array.isArray(source)) this.#length = source.length;
+    if (Array.isArray(source)) this.#array = source;
     const iterable = source as Iterable<unknown> & AsyncIterable<unknown>;
     return iterable[Symbol.iterator]?.() ?? iterable[Symbol.asyncIterator]();
   }
 
   #hold({ done, value }: IteratorResult<unknown>): Pulled {
     if (done) return undefined;
-    this.#held.set(this.#count, value);
-    return this.#createPart(this.#count++);
-  }
-
-  #createPart(index: number): Part {
-    return { index, read: () => this.#pack(this.#held.get(index)) };
+    this.#held.set(this.#count++, value);
+    return { total: this.#array?.length };
   }
 }
 

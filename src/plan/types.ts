@@ -64,19 +64,21 @@ export interface Payload {
   transfer: readonly Transferable[];
 }
 
+/** An item of `parts` that has been pulled. */
 export interface Part {
-  index: number;
-  read: Handler['read'];
+  /** How many items there are in all, if the source is an array. */
+  total?: number;
 }
 
-/** The items of a handler's `parts`, for one run. */
+/** The items of a handler's `parts`, for one run. Indexes are asked for in ascending order. */
 export interface PartSource {
-  /** `undefined` after the last. It throws or rejects if the user's iterable does. */
-  next(): Part | undefined | Promise<Part | undefined>;
+  /** Pulls the item unless it has been. `undefined` is the end; what the iterable throws is thrown. */
+  get(index: number): Part | undefined | Promise<Part | undefined>;
+  read(index: number): Payload | Promise<Payload>;
   /** The item will not be read again. */
   release(index: number): void;
-  /** No more are wanted. Returns how many are known to be left. */
-  close(): number;
+  /** No more items are wanted. */
+  close(): void;
 }
 
 export interface Handler {
@@ -102,7 +104,7 @@ export interface Policy {
   timeout: number;
   onError: 'continue' | 'stop';
   /** Hold time back for the later phases. */
-  reserve: boolean;
+  sharesDeadline: boolean;
   /**
    * `staggered` lets promises settle between the starts of two functions, so that one that has
    * finished is on record before the next can block the thread. `together` starts a phase in one

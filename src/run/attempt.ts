@@ -1,8 +1,9 @@
 import type { Handler, Reason } from '../plan/types.js';
 import type { Clock } from '../runtime/clock.js';
 import { describeTimeout, type ErrorInfo } from '../runtime/error-info.js';
-import type { PhaseTime } from './budget.js';
-import type { Call, Execution, Executor, Result } from './ports.js';
+import { SHORT_WAIT_MS } from '../timing.js';
+import { findKillTime, type PhaseTime } from './budget.js';
+import type { Call, Execution, Executor, Job, Result } from './ports.js';
 
 export interface AttemptOptions {
   handler: Handler;
@@ -10,6 +11,8 @@ export interface AttemptOptions {
   number: number;
   part?: number;
   time: PhaseTime;
+  /** Set for an attempt that the run's earlier owner began, which is watched and not started. */
+  beganAt?: number;
   onBegin: (call: Call) => void;
   /** Called once. There is no result if the phase ended while the handler was still queued. */
   onEnd: (result?: Result) => void;
@@ -22,7 +25,7 @@ export function startAttempt(
   options: AttemptOptions,
 ): () => void {
   const { handler, reason, time, part } = options;
-  let beganAt: number | undefined;
+  let { beganAt } = options;
   const getDeadline = (): number =>
     Math.min((beganAt ?? Infinity) + handler.step.timeout, time.endsAt);
   let execution: Execution | undefined;
@@ -47,21 +50,27 @@ export function startAttempt(
   const kill = (): void => {
     if (close()) options.onEnd(timeOut(execution?.kill()));
   };
+  const getKillTime = (): number => {
+    if (options.beganAt === undefined) return findKillTime(time, clock.now());
+    // A takeover does not restart the wind-down. If that is over, the stack still gets a moment.
+    const killAt = findKillTime(time, getDeadline());
+    return killAt >= clock.now() ? killAt : clock.now() + SHORT_WAIT_MS;
+  };
   const expire = (): void => {
     // The phase may have been given more time meanwhile.
     if (clock.now() < getDeadline()) setTimer(getDeadline(), expire);
-    else if (execution?.abort()) setTimer(time.killAt(clock.now()), kill);
+    else if (execution?.abort()) setTimer(getKillTime(), kill);
     else kill();
   };
 
-  execution = executor.start({
+  const job: Job = {
     handler,
     part,
     endsAt: time.endsAt,
     begin() {
       beganAt = clock.now();
       const deadline = getDeadline();
-      // The phase's timer is set only after `start` returns, and only if the handler is still going.
+      // The first timer is set only after `start` returns, and only if the handler is still going.
       if (cancelTimer) setTimer(deadline, expire);
       const call = { reason, attempt: options.number, deadline, part };
       options.onBegin(call);
@@ -69,9 +78,11 @@ export function startAttempt(
     },
     end(result) {
       // A handler that blocked past its timeout returns before any timer can say so.
-      if (close()) options.onEnd(result.endedAt < getDeadline() ? result : timeOut(result.stuckAt));
+      const isLate = result.endedAt >= getDeadline() && result.status !== 'timeout';
+      if (close()) options.onEnd(isLate ? timeOut(result.stuckAt) : result);
     },
-  });
+  };
+  execution = beganAt !== undefined && executor.adopt ? executor.adopt(job) : executor.start(job);
   if (!isOver) setTimer(getDeadline(), expire);
 
   return () => {

@@ -10,17 +10,23 @@ import {
   WIND_DOWN_LIMIT_MS,
 } from '../timing.js';
 
-export interface PhaseTime {
+/** The time that a phase is given. */
+export interface Allotment {
   endsAt: number;
-  /** When a handler that was aborted at `now` is terminated. */
-  killAt(now: number): number;
+  /** The latest that a module of this phase is terminated. */
+  killBy: number;
+  /** When the last phase must end: the deadline, and any overtime granted so far. */
+  limit: number;
+}
+
+export interface PhaseTime extends Allotment {
   /** What to tell a handler that `endsAt` cuts short, if earlier phases are to blame. */
   shortage?: () => string;
 }
 
 export interface LaterPhases {
   count: number;
-  /** Of those that have one. */
+  /** The reserves of those later phases that have one. */
   reserves: readonly number[];
 }
 
@@ -28,29 +34,31 @@ export class Budget {
   readonly #deadline: number;
   readonly #perPhase: number;
   #limit: number;
-  /** When the previous phase had to be over. */
-  #lastKill = -Infinity;
+  /** That of the previous phase. */
+  #killBy: number;
 
-  constructor({ timeout, reserve }: Policy, startedAt: number) {
-    this.#deadline = this.#limit = startedAt + timeout;
-    this.#perPhase = reserve && timeout !== Infinity ? timeout / 10 : 0;
+  /** `previous` is for a run that is resumed. */
+  constructor({ timeout, sharesDeadline }: Policy, startedAt: number, previous?: Allotment) {
+    this.#deadline = startedAt + timeout;
+    this.#limit = previous?.limit ?? this.#deadline;
+    this.#killBy = previous?.killBy ?? -Infinity;
+    this.#perPhase = sharesDeadline && timeout !== Infinity ? timeout / 10 : 0;
   }
 
   /** The time of a phase that starts at `now`, with its `own` reserve. */
-  allot(now: number, own: number, later: LaterPhases): PhaseTime {
+  allot(now: number, own: number, later: LaterPhases): Allotment {
     if (this.#perPhase > 0) this.#grantOvertime(now, own + sum(later.reserves));
     const kept = this.#perPhase && this.#keep(Math.max(0, this.#limit - now), own, later);
     const endsAt = this.#limit - kept;
     // Winding down may take a third of the next phase's share and no more, and none of a reserve.
     const windDown =
       kept > 0 ? Math.max(0, kept - sum(later.reserves)) / later.count / 3 : ABORT_GRACE_MS;
-    const lastKill = Math.min(endsAt + windDown, this.#deadline + WIND_DOWN_LIMIT_MS);
-    this.#lastKill = lastKill;
-    return { endsAt, killAt: (time) => Math.min(time + ABORT_GRACE_MS, lastKill) };
+    this.#killBy = Math.min(endsAt + windDown, this.#deadline + WIND_DOWN_LIMIT_MS);
+    return { endsAt, killBy: this.#killBy, limit: this.#limit };
   }
 
   #grantOvertime(now: number, reserved: number): void {
-    const wasHeldUp = now > this.#lastKill + TIMER_JITTER_MS || now >= this.#limit;
+    const wasHeldUp = isOverdue(this.#killBy, now) || now >= this.#limit;
     const isShort = this.#limit - now < Math.min(this.#perPhase, OVERTIME_MS);
     const needed = Math.max(
       wasHeldUp && isShort ? OVERTIME_MS : 0,
@@ -74,6 +82,16 @@ export class Budget {
     const most = Math.min((free * count) / (count + 1), free - (own && own + THREAD_START_MS));
     return reserved + Math.max(0, Math.min(wanted, most));
   }
+}
+
+/** When a module that was aborted at `now` is terminated. */
+export function findKillTime({ killBy }: Allotment, now: number): number {
+  return Math.min(now + ABORT_GRACE_MS, killBy);
+}
+
+/** Whether a timer for `time` must have been held up by a blocked thread. */
+export function isOverdue(time: number, now: number): boolean {
+  return now > time + TIMER_JITTER_MS;
 }
 
 function sum(values: readonly number[]): number {

@@ -1,19 +1,21 @@
 import { listReserves, runsFor } from '../plan/plan.js';
-import type { HandlerReport } from '../plan/report-types.js';
-import type { Handler, Policy, Reason } from '../plan/types.js';
+import type { Handler, Policy, Reason, Step } from '../plan/types.js';
 import { describeInterruption, type ErrorInfo } from '../runtime/error-info.js';
 import { showValue } from '../runtime/errors.js';
-import { Budget, type PhaseTime } from './budget.js';
+import { Budget, findKillTime, isOverdue, type PhaseTime } from './budget.js';
 import type { Outcome } from './outcome.js';
 import { PartsTask } from './parts-task.js';
+import type { PhaseStart, Progress } from './progress.js';
 import { Task, type TaskWorld } from './task.js';
 
 export interface RunOptions extends TaskWorld {
   policy: Policy;
   /** The event that started the run, for handlers that have `on`. */
   trigger?: string;
-  /** For a run that was taken over: the rows of the handlers that had their turn before. */
-  earlierRows?: HandlerReport[];
+  /** For a run that was taken over: what has happened so far. */
+  earlier?: Progress;
+  /** Why a handler that has not begun cannot be run by this run's executor, if it cannot. */
+  findObstacle?: (step: Step) => ErrorInfo | undefined;
 }
 
 type AnyTask = Task | PartsTask;
@@ -21,7 +23,7 @@ type AnyTask = Task | PartsTask;
 interface Phase {
   number: number;
   tasks: AnyTask[];
-  /** The largest of its handlers'. */
+  /** The largest `reserve` of its handlers. */
   reserve: number;
 }
 
@@ -35,7 +37,7 @@ export class Run {
   readonly #ahead: Phase[] = [];
   #current: Phase | undefined;
   #budget: Budget;
-  /** That of the current phase. */
+  /** The time of the current phase. */
   #time: PhaseTime | undefined;
   #active = 0;
   #isStarted = false;
@@ -47,7 +49,9 @@ export class Run {
 
   constructor(handlers: Iterable<Handler>, options: RunOptions) {
     this.#options = options;
-    this.#budget = new Budget(options.policy, options.startedAt);
+    const phase = options.earlier?.phase;
+    this.#budget = new Budget(options.policy, options.startedAt, phase);
+    this.#current = phase && { number: phase.number, tasks: [], reserve: 0 };
     this.finished = new Promise((resolve) => (this.#resolve = resolve));
     for (const handler of handlers) this.add(handler);
   }
@@ -62,14 +66,22 @@ export class Run {
 
   /** Joins the handler to its phase if that is still ahead, otherwise to the running one. */
   add(handler: Handler): void {
-    const task = handler.parts
-      ? new PartsTask(handler, handler.parts, this.#options)
-      : new Task(handler, this.#options);
-    const { phase, reserve = 0 } = handler.step;
+    const { step, parts } = handler;
+    const { earlier, findObstacle, trigger } = this.#options;
+    const past = earlier?.handlers.get(step.id);
+    const task = parts
+      ? new PartsTask(handler, parts, this.#options, past)
+      : new Task(handler, this.#options, past);
+    const { phase, reserve = 0 } = step;
+    const obstacle = task.row.attempts === 0 && findObstacle?.(step);
     this.#hasReserve ||= reserve > 0;
     this.#tasks.set(handler, task);
-    if (!runsFor(handler.step, this.#options.trigger)) {
+    if (task.state === 'done') {
+      this.#noteEnd(task);
+    } else if (!runsFor(step, trigger)) {
       if (this.#isStarted) task.cut();
+    } else if (obstacle) {
+      task.cut(obstacle);
     } else if (this.#current && phase <= this.#current.number) {
       task.row.phase = this.#current.number;
       this.#current.tasks.push(task);
@@ -119,12 +131,14 @@ export class Run {
   }
 
   async #runPhases(): Promise<void> {
-    const { executor, policy, trigger } = this.#options;
+    const { earlier, executor, policy, trigger } = this.#options;
     for (const task of this.#tasks.values()) if (!runsFor(task.handler.step, trigger)) task.cut();
 
-    while (!this.#isStopped() && (this.#current = this.#ahead.shift())) {
-      const { tasks } = this.#current;
-      const time = (this.#time = this.#allot());
+    let resumed = earlier?.phase && this.#resumePhase(earlier.phase);
+    while (resumed || (!this.#isStopped() && (this.#current = this.#ahead.shift()))) {
+      const { tasks } = this.#current as Phase;
+      const time = (this.#time = resumed ?? this.#allot());
+      resumed = undefined;
       // Modules go first: once on their threads, they run even if a function blocks this one.
       if (policy.order !== 'serial') tasks.sort((a, b) => isFunction(a) - isFunction(b));
       let next = 0;
@@ -144,24 +158,49 @@ export class Run {
     this.#finish();
   }
 
+  /**
+   * A phase that was under way at a takeover keeps its time. If a stuck thread has used that up,
+   * the handlers that had yet to begin become a phase of their own, with time from what is left.
+   */
+  #resumePhase(phase: PhaseStart): PhaseTime {
+    const now = this.#options.clock.now();
+    const current = this.#current as Phase;
+    if (!isOverdue(findKillTime(phase, phase.endsAt), now)) return this.#explain(phase);
+    const tasks = current.tasks.filter(({ row }) => row.attempts === 0);
+    const reserve = listReserves(tasks.map(({ handler }) => handler.step))[0] ?? 0;
+    if (tasks.length > 0) this.#ahead.unshift({ number: current.number, tasks, reserve });
+    current.tasks = current.tasks.filter(({ row }) => row.attempts > 0);
+    return this.#explain(phase);
+  }
+
   #allot(): PhaseTime {
-    const { clock, observer, policy, startedAt } = this.#options;
+    const { clock, record } = this.#options;
     const { number = 0, reserve = 0 } = this.#current ?? {};
     const reserves = this.#hasReserve
       ? this.#ahead.map((phase) => phase.reserve).filter(Boolean)
       : [];
-    const now = clock.now();
-    const time = this.#budget.allot(now, reserve, { count: this.#ahead.length, reserves });
-    observer.phaseStart?.(time.endsAt);
-    if (!policy.reserve || now - startedAt < policy.timeout / 10) return time;
+    const at = clock.now();
+    const later = { count: this.#ahead.length, reserves };
+    const phase = { number, at, ...this.#budget.allot(at, reserve, later) };
+    record?.({ type: 'phase', phase });
+    return this.#explain(phase);
+  }
+
+  /** Adds the `shortage`, for a phase that began late. */
+  #explain(phase: PhaseStart): PhaseTime {
+    const { policy, startedAt } = this.#options;
+    const used = phase.at - startedAt;
+    if (!policy.sharesDeadline || used < policy.timeout / 10) return phase;
     let text: string | undefined;
-    return { ...time, shortage: () => (text ??= this.#describeShortage(number, now - startedAt)) };
+    return { ...phase, shortage: () => (text ??= this.#describeShortage(phase.number, used)) };
   }
 
   #describeShortage(phase: number, used: number): string {
-    const { policy, earlierRows = [] } = this.#options;
-    const own = [...this.#tasks.values()].map(({ row }) => row).filter((row) => row.phase < phase);
-    const [longest] = [...earlierRows, ...own].toSorted((a, b) => b.duration - a.duration);
+    const { policy } = this.#options;
+    const [longest] = [...this.#tasks.values()]
+      .map(({ row }) => row)
+      .filter((row) => row.phase < phase || (row.phase === phase && row.start < used - 1))
+      .toSorted((a, b) => b.duration - a.duration);
     const who = longest
       ? `, ${Math.round(longest.duration)} of them by ${showValue(longest.name)}`
       : '';
@@ -173,10 +212,13 @@ export class Run {
     this.#active++;
     task.start(time, () => {
       this.#active--;
-      this.#isStoppedByError ||=
-        task.row.status !== 'ok' && this.#options.policy.onError === 'stop';
+      this.#noteEnd(task);
       this.#wake?.();
     });
+  }
+
+  #noteEnd({ row }: AnyTask): void {
+    this.#isStoppedByError ||= row.error !== undefined && this.#options.policy.onError === 'stop';
   }
 
   #isStopped(): boolean {

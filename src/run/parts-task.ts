@@ -3,8 +3,9 @@ import type { Handler, Part, PartSource } from '../plan/types.js';
 import { describeError, isTimeout, type ErrorInfo } from '../runtime/error-info.js';
 import { describeOverrun } from './attempt.js';
 import type { PhaseTime } from './budget.js';
-import { createRow, roundTime } from './outcome.js';
+import { createRow, ranOutOfTime, roundTime } from './outcome.js';
 import type { Observer } from './ports.js';
+import type { SourceState, TaskProgress } from './progress.js';
 import { describeLateStart, Task, type TaskWorld } from './task.js';
 
 /** The longest that items are pulled in a row without a turn of the event loop. */
@@ -14,33 +15,42 @@ type Problem = Pick<HandlerReport, 'status' | 'error' | 'stuckAt'>;
 
 /**
  * The way of a handler with `parts` through a run: a task for each item, and the one row that they
- * add up to. An item is pulled only once the one before it has gone to a thread, so there is one
- * ahead at most.
+ * add up to. An item is pulled only once the item before it has gone to a thread, so at most one
+ * item is waiting at any time.
  */
 export class PartsTask {
   readonly handler: Handler;
   readonly row: HandlerReport;
-  state: Task['state'] = 'waiting';
+  state: Task['state'];
   readonly #world: TaskWorld;
   readonly #source: PartSource;
-  readonly #counts = { ok: 0, failed: 0, unfinished: 0 };
+  readonly #earlier: TaskProgress;
+  readonly #counts = { ok: 0, failed: 0 };
   readonly #running = new Set<Task>();
+  #known: SourceState;
+  #nextIndex: number;
   /** What is happening to the next item. */
-  #next: 'wanted' | 'pulling' | Part | 'queued' | 'none' | 'closed' = 'wanted';
+  #next: 'wanted' | 'pulling' | 'pulled' | 'queued' = 'wanted';
+  #isWindingUp = false;
   /** The phase's time, and from the first part on, no more than the handler's timeout. */
   #time!: PhaseTime;
   #beganAt = 0;
   #turnedAt = 0;
-  #hasBegunPart = false;
   #problem: Problem | undefined;
   #cancelTimer: (() => void) | undefined;
   #onDone: (() => void) | undefined;
 
-  constructor(handler: Handler, source: PartSource, world: TaskWorld) {
+  /** `earlier` is what happened to the handler before the run was taken over. */
+  constructor(handler: Handler, source: PartSource, world: TaskWorld, earlier: TaskProgress = {}) {
     this.handler = handler;
-    this.row = createRow(handler.step);
+    this.row = earlier.row ?? createRow(handler.step);
+    this.state = earlier.row ? 'done' : 'waiting';
     this.#source = source;
     this.#world = world;
+    this.#earlier = earlier;
+    this.#known = earlier.source ?? { count: 0, isCountFinal: false, isClosed: false };
+    this.#nextIndex = earlier.parts?.size ?? 0;
+    if (earlier.beganAt !== undefined && !earlier.row) this.#begin(earlier.beganAt);
   }
 
   get #deadline(): number {
@@ -48,15 +58,18 @@ export class PartsTask {
   }
 
   start(time: PhaseTime, onDone: () => void): void {
-    const { clock, observer, reason, startedAt } = this.#world;
+    const { clock, observer, reason, record } = this.#world;
+    const { step } = this.handler;
     this.state = 'running';
     this.#onDone = onDone;
     this.#time = { ...time };
-    this.#beganAt = this.#turnedAt = clock.now();
-    if (this.#beganAt >= time.endsAt) return this.cut(describeLateStart(time));
-    this.row.attempts = 1;
-    this.row.start = roundTime(this.#beganAt - startedAt);
-    observer.attemptStart?.(this.handler.step, { reason, attempt: 1, deadline: this.#deadline });
+    const now = (this.#turnedAt = clock.now());
+    if (this.row.attempts > 0) return this.#resume();
+    if (now >= time.endsAt) return this.cut(describeLateStart(time));
+    this.#begin(now);
+    const deadline = this.#deadline;
+    record?.({ type: 'attempt', id: step.id, attempt: { number: 1, beganAt: now, deadline } });
+    observer.attemptStart?.(step, { reason, attempt: 1, deadline });
     this.#advance();
   }
 
@@ -65,22 +78,49 @@ export class PartsTask {
     this.#finish({ status: this.row.attempts > 0 ? 'failed' : 'skipped', error });
   }
 
+  #begin(at: number): void {
+    this.#beganAt = at;
+    this.row.attempts = 1;
+    this.row.start = roundTime(at - this.#world.startedAt);
+  }
+
+  #resume(): void {
+    const parts = [...(this.#earlier.parts ?? [])];
+    const firstBeganAt = this.#earlier.parts?.get(0)?.beganAt;
+    if (firstBeganAt !== undefined) this.#startTimeout(firstBeganAt);
+    for (const [, { row }] of parts) if (row) this.#count(row);
+    // All are added before any starts, or a part that ends on the spot would pass for the last.
+    const starts = parts.flatMap(([index, part]) => (part.row ? [] : this.#addPart(index, part)));
+    for (const start of starts) start();
+    this.#advance();
+  }
+
+  /** The handler's timeout does not count the wait for a first thread. */
+  #startTimeout(at: number): void {
+    this.#beganAt = at;
+    if (this.#deadline < this.#time.endsAt)
+      Object.assign(this.#time, { endsAt: this.#deadline, shortage: undefined });
+  }
+
   #advance(): void {
-    if (this.state === 'done' || this.#next === 'closed') return;
+    if (this.state === 'done' || this.#isWindingUp) return;
     const { clock, executor } = this.#world;
     const next = this.#next;
     this.#cancelTimer?.();
-    if (next !== 'queued' && next !== 'none' && clock.now() >= this.#deadline) {
+    if (this.#known.isClosed) {
+      if (this.#running.size === 0) this.#windUp();
+    } else if (next === 'queued') {
+      return;
+    } else if (clock.now() >= this.#deadline) {
       // Parts that are running have timers of their own, and time to wind down.
       if (this.#running.size === 0) this.#timeOut();
     } else if (next === 'wanted') {
       this.#pull();
-    } else if (typeof next === 'object' && this.#running.size < (executor.width ?? 1)) {
-      this.#launch(next);
     } else if (next === 'pulling') {
       this.#cancelTimer = clock.at(this.#deadline, () => this.#advance());
-    } else if (next === 'none' && this.#running.size === 0) {
-      this.#windUp();
+    } else if (this.#running.size < (executor.width ?? 1)) {
+      this.#next = 'queued';
+      this.#addPart(this.#nextIndex++)();
     }
   }
 
@@ -93,18 +133,21 @@ export class PartsTask {
       });
       return;
     }
+    const index = this.#nextIndex;
     const take = (part: Part | undefined): void => {
-      if (this.#next === 'pulling') this.#next = part ?? 'none';
-      this.#advance();
+      if (part) this.#next = 'pulled';
+      this.#learn(
+        part
+          ? { count: part.total ?? index + 1, isCountFinal: part.total !== undefined }
+          : { count: index, isCountFinal: true, isClosed: true },
+      );
     };
-    const fail = (error: unknown): void => {
-      this.#problem ??= { status: 'failed', error: describeError(error) };
-      take(undefined);
-    };
+    const fail = (error: unknown): void =>
+      this.#learn({ isClosed: true, error: describeError(error) });
     this.#next = 'pulling';
-    let pulled: ReturnType<PartSource['next']>;
+    let pulled: ReturnType<PartSource['get']>;
     try {
-      pulled = this.#source.next();
+      pulled = this.#source.get(index);
     } catch (error) {
       return fail(error);
     }
@@ -113,62 +156,67 @@ export class PartsTask {
     this.#advance();
   }
 
-  #launch({ index, read }: Part): void {
-    const { clock, observer } = this.#world;
-    const { step } = this.handler;
+  #learn(news: Partial<SourceState>): void {
+    if (this.state === 'done') return;
+    this.#known = { ...this.#known, ...news };
+    this.#world.record?.({ type: 'source', id: this.handler.step.id, source: this.#known });
+    this.#advance();
+  }
+
+  /** Returns the function that starts the part. */
+  #addPart(index: number, earlier?: TaskProgress): () => void {
     const attemptStart: Observer['attemptStart'] = (_, { attempt }) => {
-      if (!this.#hasBegunPart) {
-        // The timeout does not count the wait for a first thread.
-        this.#hasBegunPart = true;
-        this.#beganAt = clock.now();
-        if (this.#deadline < this.#time.endsAt)
-          Object.assign(this.#time, { endsAt: this.#deadline, shortage: undefined });
-      }
-      // Not before this item has been copied, since a generator may reuse its buffer.
-      if (attempt === 1) void Promise.resolve().then(() => this.#afterHandOver(index));
+      if (attempt > 1) return;
+      if (index === 0) this.#startTimeout(this.#world.clock.now());
+      // The next pull has to wait until this item has been copied: a generator may reuse its buffer.
+      void Promise.resolve().then(() => this.#afterHandOver(index));
     };
     const task = new Task(
-      { step, read },
+      { step: this.handler.step, read: () => this.#source.read(index) },
       { ...this.#world, part: index, observer: { attemptStart } },
+      earlier,
     );
-    this.#next = 'queued';
     this.#running.add(task);
-    task.start(this.#time, () => {
-      if (this.state === 'done') return;
-      this.#running.delete(task);
-      this.#count(task.row);
-      observer.partEnd?.(step, index, task.row);
-      if (step.retries > 0) this.#source.release(index);
-      // Where one part cannot start, or finds no module, nor will the next.
-      if (task.row.attempts === 0 || task.row.error?.code === 'ERR_LASTRITES_LOAD_FAILED') {
-        if (typeof this.#next === 'object') this.#counts.unfinished++;
-        this.#next = 'none';
-      }
-      this.#advance();
-    });
+    return () =>
+      task.start(this.#time, () => {
+        if (this.state === 'done') return;
+        this.#running.delete(task);
+        this.#count(task.row);
+        if (this.handler.step.retries > 0) this.#source.release(index);
+        this.#advance();
+      });
   }
 
   #afterHandOver(index: number): void {
-    // An item that is held any longer outlives the young heap, and then only a full collection frees it.
+    // An item that is held any longer outlives V8's young generation, and then waits for a full GC.
     if (this.handler.step.retries === 0) this.#source.release(index);
     if (this.#next === 'queued') this.#next = 'wanted';
     this.#advance();
   }
 
   #count(row: HandlerReport): void {
-    const kind = classifyPart(row);
-    this.#counts[kind]++;
     this.row.attempts = Math.max(this.row.attempts, row.attempts);
-    if (kind === 'failed') this.#problem ??= row;
-    if (kind === 'unfinished' && !this.#problem?.stuckAt)
+    if (row.status === 'ok') {
+      this.#counts.ok++;
+    } else if (!ranOutOfTime(row)) {
+      this.#counts.failed++;
+      this.#problem ??= row;
+    } else if (!this.#problem?.stuckAt) {
       this.#problem = { ...this.#describeTimeout(), stuckAt: row.stuckAt };
+    }
+    // If one part could not start, or found no module, the next would fare no better.
+    if (row.attempts === 0 || row.error?.code === 'ERR_LASTRITES_LOAD_FAILED')
+      this.#known = { ...this.#known, isClosed: true };
   }
 
   #windUp(): void {
     const { clock, executor } = this.#world;
-    const finishing = this.#counts.unfinished === 0 && executor.finishParts?.(this.handler.step);
+    const { error } = this.#known;
+    if (error) this.#problem ??= { status: 'failed', error };
+    const finishing =
+      this.#problem?.status !== 'timeout' && executor.finishParts?.(this.handler.step);
     if (!finishing) return this.#finish(this.#problem);
-    this.#next = 'closed';
+    this.#isWindingUp = true;
     this.#cancelTimer = clock.at(this.#deadline, () => this.#timeOut());
     void finishing.then((result) => this.#finish(this.#problem ?? result));
   }
@@ -177,33 +225,30 @@ export class PartsTask {
     this.#finish(this.#problem?.status === 'timeout' ? this.#problem : this.#describeTimeout());
   }
 
-  /** A part that failed before is kept as the cause. */
+  /** An earlier failure, of a part or of the source, is kept as the cause. */
   #describeTimeout(): Problem {
     const error = describeOverrun(this.#beganAt, this.#deadline, this.#time);
     const earlier = this.#problem?.error;
-    const cause = isTimeout(earlier) ? earlier?.cause : earlier;
+    const cause = (isTimeout(earlier) ? earlier?.cause : earlier) ?? this.#known.error;
     return { status: 'timeout', error: { ...error, ...(cause && { cause }) } };
   }
 
   #finish({ status, error, stuckAt }: Problem = { status: 'ok' }): void {
     if (this.state === 'done') return;
-    const { row } = this;
+    const { clock, observer, record } = this.#world;
+    const { row, handler } = this;
     this.state = 'done';
     this.#cancelTimer?.();
     for (const task of this.#running) task.cut(error);
     Object.assign(row, { status }, error && { error }, stuckAt && { stuckAt });
     if (row.attempts > 0) {
-      row.duration = roundTime(this.#world.clock.now() - this.#beganAt);
-      const pulled = this.#running.size + Number(typeof this.#next === 'object');
-      this.#counts.unfinished += pulled + this.#source.close();
-      row.parts = this.#counts;
+      const { ok, failed } = this.#counts;
+      row.duration = roundTime(clock.now() - this.#beganAt);
+      row.parts = { ok, failed, unfinished: this.#known.count - ok - failed };
+      this.#source.close();
     }
-    this.#world.observer.handlerEnd?.(this.handler.step, row);
+    record?.({ type: 'row', id: handler.step.id, row });
+    observer.handlerEnd?.(handler.step, row);
     this.#onDone?.();
   }
-}
-
-export function classifyPart(row: Pick<HandlerReport, 'status'>): 'ok' | 'failed' | 'unfinished' {
-  if (row.status === 'ok') return 'ok';
-  return row.status === 'timeout' || row.status === 'skipped' ? 'unfinished' : 'failed';
 }

@@ -18,26 +18,28 @@ export interface Result {
   error?: ErrorInfo;
   /** The very value that a function threw. */
   thrown?: unknown;
-  /** The very value that it returned. */
+  /** The very value that a function returned. */
   returned?: unknown;
   stuckAt?: string;
 }
 
+/** One attempt at a handler, as the executor is given it. */
 export interface Job {
   handler: Handler;
   /** The index, if this is one of the handler's `parts`. */
   part?: number;
-  /** When it is given up if it has not begun. */
+  /** The end of its phase. A job that is still queued then is given up. */
   endsAt: number;
   /** Called when the handler is about to start: its timeout counts from here. */
   begin(): Call;
   end(result: Result): void;
 }
 
+/** The executor's handle on a job. */
 export interface Execution {
   /** The time is up. Returns whether to let the handler wind down before `kill`. */
   abort(): boolean;
-  /** Stops the handler, or takes it off the queue, without waiting. Returns where it was. */
+  /** Stops the handler, or takes it off the queue, without waiting. Returns its stack. */
   kill(): string | undefined;
   /** What the handler, as it was aborted, said that it was waiting for. */
   explain?(): string | undefined;
@@ -45,7 +47,12 @@ export interface Execution {
 
 export interface Executor {
   start(job: Job): Execution;
-  /** How many parts of one handler it runs at once. */
+  /**
+   * For a run that was taken over: watches an attempt that the earlier owner began. If the attempt
+   * has ended already, `job.end` must be called before this returns.
+   */
+  adopt?(job: Omit<Job, 'begin'>): Execution;
+  /** How many parts of one handler can run at once. */
   readonly width?: number;
   /** After a handler's last part, has its module wind up. There is no promise if nothing is to do. */
   finishParts?(step: Step): Promise<Result | undefined> | undefined;
@@ -54,12 +61,8 @@ export interface Executor {
 }
 
 export interface Observer {
-  phaseStart?(endsAt: number): void;
   attemptStart?(step: Step, call: Call): void;
-  /** The attempt has been started or queued, and has given the thread back without ending. */
-  attemptYield?(step: Step): void;
   attemptEnd?(step: Step, result: Result): void;
-  partEnd?(step: Step, index: number, row: HandlerReport): void;
   /** The handler's one final row, whether it ran or not. */
   handlerEnd?(step: Step, row: HandlerReport): void;
 }

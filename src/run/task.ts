@@ -6,11 +6,14 @@ import { startAttempt } from './attempt.js';
 import type { PhaseTime } from './budget.js';
 import { createRow, roundTime } from './outcome.js';
 import type { Executor, Observer, Result } from './ports.js';
+import type { ProgressEntry, TaskId, TaskProgress } from './progress.js';
 
 export interface TaskWorld {
   clock: Clock;
   executor: Executor;
   observer: Observer;
+  /** Told of each step before it is taken, so that the run can be resumed elsewhere. */
+  record?: (entry: ProgressEntry) => void;
   reason: Reason;
   startedAt: number;
   /** The index, if the task is for one of a handler's `parts`. */
@@ -23,23 +26,32 @@ export interface TaskWorld {
 export class Task {
   readonly handler: Handler;
   readonly row: HandlerReport;
-  state: 'waiting' | 'running' | 'done' = 'waiting';
+  state: 'waiting' | 'running' | 'done';
   readonly #world: TaskWorld;
+  readonly #id: TaskId;
+  readonly #earlier: TaskProgress;
   #beganAt = 0;
   #last: Result | undefined;
   #cancel: (() => void) | undefined;
   #onDone: (() => void) | undefined;
 
-  constructor(handler: Handler, world: TaskWorld) {
+  /** `earlier` is what happened to the handler before the run was taken over. */
+  constructor(handler: Handler, world: TaskWorld, earlier: TaskProgress = {}) {
     this.handler = handler;
-    this.row = createRow(handler.step);
+    this.row = earlier.row ?? createRow(handler.step);
+    this.state = earlier.row ? 'done' : 'waiting';
     this.#world = world;
+    this.#id = { id: handler.step.id, part: world.part };
+    this.#earlier = earlier;
+    if (earlier.attempt && !earlier.row) this.#count(earlier.attempt.number, earlier.beganAt);
   }
 
   start(time: PhaseTime, onDone: () => void): void {
+    const { attempt, retry } = this.#earlier;
     this.state = 'running';
     this.#onDone = onDone;
-    this.#attempt(time);
+    if (retry) this.#awaitRetry(retry.after, retry.at, time);
+    else this.#attempt(time, attempt?.beganAt);
   }
 
   /** Ends the task now. It is skipped if it has not begun, and has failed if it has. */
@@ -50,9 +62,10 @@ export class Task {
     this.#finish(this.row.attempts > 0 ? { status: 'failed', error, endedAt } : undefined, error);
   }
 
-  #attempt(time: PhaseTime): void {
-    const { clock, executor, observer, reason, startedAt } = this.#world;
-    if (clock.now() >= time.endsAt) return this.#giveUp(time);
+  /** With `beganAt`, the attempt is under way already. */
+  #attempt(time: PhaseTime, beganAt?: number): void {
+    const { clock, executor, observer, reason, record } = this.#world;
+    if (beganAt === undefined && clock.now() >= time.endsAt) return this.#giveUp(time);
     let isPending = true;
     const cancel = startAttempt(executor, clock, {
       handler: this.handler,
@@ -60,11 +73,11 @@ export class Task {
       number: this.row.attempts + 1,
       part: this.#world.part,
       time,
+      beganAt,
       onBegin: (call) => {
-        if (this.row.attempts++ === 0) {
-          this.#beganAt = clock.now();
-          this.row.start = roundTime(this.#beganAt - startedAt);
-        }
+        const attempt = { number: call.attempt, beganAt: clock.now(), deadline: call.deadline };
+        record?.({ type: 'attempt', ...this.#id, attempt });
+        this.#count(attempt.number, attempt.number === 1 ? attempt.beganAt : undefined);
         observer.attemptStart?.(this.handler.step, call);
       },
       onEnd: (result) => {
@@ -78,19 +91,32 @@ export class Task {
     if (this.state === 'done') return cancel();
     if (!isPending) return;
     this.#cancel = cancel;
-    observer.attemptYield?.(this.handler.step);
+    // Only without a deadline does the watchdog need to know which function holds the thread.
+    if (time.endsAt === Infinity) record?.({ type: 'yield', ...this.#id });
+  }
+
+  #count(attempts: number, firstBeganAt = this.#beganAt): void {
+    this.row.attempts = attempts;
+    this.#beganAt = firstBeganAt;
+    this.row.start = roundTime(firstBeganAt - this.#world.startedAt);
   }
 
   #judge(result: Result, time: PhaseTime): void {
-    const { clock, observer, retryDelay } = this.#world;
+    const { clock, observer, record, retryDelay } = this.#world;
     const { step } = this.handler;
-    this.#last = result;
     observer.attemptEnd?.(step, result);
     if (this.state === 'done') return;
     if (result.status === 'ok' || this.row.attempts > step.retries) return this.#finish(result);
-    const retryAt = clock.now() + (retryDelay?.(step, result) ?? step.retryDelay);
-    if (retryAt >= time.endsAt && step.retries !== Infinity) return this.#finish(result);
-    this.#cancel = clock.at(Math.min(retryAt, time.endsAt), () => this.#attempt(time));
+    const at = clock.now() + (retryDelay?.(step, result) ?? step.retryDelay);
+    if (at >= time.endsAt && step.retries !== Infinity) return this.#finish(result);
+    const { thrown: _mayNotClone, returned: _norThis, ...after } = result;
+    record?.({ type: 'retry', ...this.#id, after, at });
+    this.#awaitRetry(result, at, time);
+  }
+
+  #awaitRetry(after: Result, at: number, time: PhaseTime): void {
+    this.#last = after;
+    this.#cancel = this.#world.clock.at(Math.min(at, time.endsAt), () => this.#attempt(time));
   }
 
   /** The phase ended before the next attempt could begin. */
@@ -111,6 +137,7 @@ export class Task {
     }
     if (error) row.error = error;
     if (result?.stuckAt) row.stuckAt = result.stuckAt;
+    this.#world.record?.({ type: 'row', ...this.#id, row });
     this.#world.observer.handlerEnd?.(this.handler.step, row);
     this.#onDone?.();
   }

@@ -1,7 +1,7 @@
 import type { Executors } from '../executors/executors.js';
 import { callInsideExit, readNow } from '../executors/inside-exit.js';
 import type { IterableParts } from '../plan/parts.js';
-import type { Handler, Part, Reason } from '../plan/types.js';
+import type { Handler, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
 import { hasPoolWorkAfterLoop } from '../runtime/thread-pool.js';
@@ -21,22 +21,22 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
   const { handlers, executors, reporter } = targets;
   const handler = (id: number): Handler => handlers.get(id) as Handler;
   const parts = (id: number): IterableParts => handler(id).parts as IterableParts;
-  const getPart = (id: number, part: number): Part | undefined =>
-    readNow(
-      trapExit(() => parts(id).get(part)),
-      '`parts` iterable',
-    );
   return {
     halt(spared) {
       void executors.stop(spared);
       executors.writeDirectly();
       return executors.hasThreadAtWork || hasPoolWorkAfterLoop();
     },
-    read(id, part) {
-      const { read } = part === undefined ? handler(id) : (getPart(id, part) as Part);
-      return readNow(trapExit(read), '`data` function');
-    },
-    hasPart: (id, part) => getPart(id, part) !== undefined,
+    read: (id, part) =>
+      readNow(
+        trapExit(() => (part === undefined ? handler(id).read() : parts(id).read(part))),
+        '`data` function',
+      ),
+    pullPart: (id, part) =>
+      readNow(
+        trapExit(() => parts(id).get(part)),
+        '`parts` iterable',
+      ),
     releasePart: (id, part) => parts(id).release(part),
     closeParts: (id) => parts(id).close(),
     callFunction: (id, call) =>

@@ -6,7 +6,7 @@ import type { Settings } from '../plan/options.js';
 import { describeReason } from '../plan/reason.js';
 import type { Cause, Handler, Payload, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
-import type { Observer } from '../run/ports.js';
+import type { ProgressEntry } from '../run/progress.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
@@ -35,8 +35,6 @@ export class WatchdogClient {
   readonly #heartbeat = new Heartbeat();
   /** The handlers in the journal. */
   readonly #handlers = new Map<number, Handler>();
-  /** The process of each child that stands by, by its handler. */
-  readonly #standby = new Map<number, number>();
   readonly #calls: MainThreadCalls;
   /** Each adds to the one before: `values` also has the modules' `data` values. */
   #journal: 'off' | 'steps' | 'values' = 'off';
@@ -65,17 +63,13 @@ export class WatchdogClient {
       exit: () => options.exit(),
     };
     executors.observer = {
-      dispatch: ({ id, terminate }, { attempt, part, deadline }, runner) => {
+      dispatch: ({ id, terminate }, { attempt, part }, runner) => {
         if (this.#journal === 'off' || !terminate) return;
         const source = runner.takeResultSource();
         const ports = 'port' in source && source.port ? [source.port] : [];
-        this.record({ type: 'dispatch', id, attempt, part, deadline, source }, ports);
+        this.record({ type: 'dispatch', id, attempt, part, source }, ports);
       },
-      standby: ({ id }, pid) => {
-        if (pid) this.#standby.set(id, pid);
-        else this.#standby.delete(id);
-        this.record({ type: 'standby', id, pid });
-      },
+      standby: ({ id }, pid) => this.record({ type: 'standby', id, pid }),
     };
     if (settings.warm || settings.stallTimeout !== Infinity) this.#start();
     if (settings.stallTimeout === Infinity) return;
@@ -96,23 +90,17 @@ export class WatchdogClient {
     this.#thread?.worker.unref();
   }
 
-  /** Records the start of a run. Returns what turns its progress into entries. */
-  follow(handlers: Handler[], { reason, trigger }: Cause, startedAt: number): Observer {
+  /** Records the start of a run. Returns what records its progress. */
+  follow(
+    handlers: Handler[],
+    { reason, trigger }: Cause,
+    startedAt: number,
+  ): (entry: ProgressEntry) => void {
     this.#reason = reason;
     this.#openJournal(handlers);
     if (this.#sentEnv) this.#sendEnvironment();
     this.record({ type: 'start', reason: describeReason(reason), trigger, startedAt });
-    return {
-      phaseStart: (endsAt) => this.record({ type: 'phase', endsAt }),
-      attemptStart: ({ id }, { attempt, deadline }) =>
-        this.record({ type: 'attempt', id, attempt, deadline, at: clock.now() }),
-      // Only without a deadline does it matter which function holds the thread.
-      attemptYield: ({ id }) => {
-        if (this.#options.settings.policy.timeout === Infinity) this.record({ type: 'yield', id });
-      },
-      partEnd: ({ id }, part, row) => this.record({ type: 'part', id, part, row }),
-      handlerEnd: ({ id }, row) => this.record({ type: 'row', id, row }),
-    };
+    return (entry) => this.record(entry);
   }
 
   add(handlers: Handler[]): void {
@@ -122,7 +110,8 @@ export class WatchdogClient {
     for (const handler of handlers) {
       const { id } = handler.step;
       this.#handlers.set(id, handler);
-      if (this.#standby.has(id)) this.record({ type: 'standby', id, pid: this.#standby.get(id) });
+      const pid = this.#options.executors.findStandby(handler.step);
+      if (pid) this.record({ type: 'standby', id, pid });
       if (this.#journal === 'values') this.#sendValue(handler);
     }
   }

@@ -1,11 +1,12 @@
 // What passes between the main thread and its watchdog.
 import type { MessagePort, ResourceLimits } from 'node:worker_threads';
 import type { AttemptId, ResultSource } from '../executors/protocol.js';
-import type { HandlerReport, Report } from '../plan/report-types.js';
-import type { Payload, Policy, Reason, Step } from '../plan/types.js';
+import type { Report } from '../plan/report-types.js';
+import type { Part, Payload, Policy, Reason, Step } from '../plan/types.js';
 import type { ReportTargets } from '../report/publish.js';
 import type { Outcome } from '../run/outcome.js';
 import type { Call, Result } from '../run/ports.js';
+import type { ProgressEntry } from '../run/progress.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { HostFiles } from '../runtime/files.js';
 import type { Fd } from '../runtime/output.js';
@@ -36,12 +37,8 @@ export type Entry =
   | { type: 'value'; id: number; data: unknown }
   | { type: 'start'; reason: Reason<ErrorInfo>; trigger?: string; startedAt: number }
   | { type: 'ending'; deadline: number; ownCode: number; policy: Policy }
-  | { type: 'phase'; endsAt: number }
-  | { type: 'attempt'; id: number; attempt: number; deadline: number; at: number }
-  | { type: 'yield'; id: number }
-  | ({ type: 'dispatch'; deadline: number; source: ResultSource } & AttemptId)
-  | { type: 'part'; id: number; part: number; row: HandlerReport }
-  | { type: 'row'; id: number; row: HandlerReport }
+  | ProgressEntry
+  | ({ type: 'dispatch'; source: ResultSource } & AttemptId)
   | { type: 'finished' }
   | { type: 'counted' }
   | { type: 'answer'; serial: number; value?: unknown; error?: ErrorInfo };
@@ -52,9 +49,9 @@ export interface MainThreadCalls {
   halt(spared: number[]): boolean;
   /** Reads a handler's data, or one of its parts. */
   read(id: number, part?: number): Payload;
-  hasPart(id: number, part: number): boolean;
+  pullPart(id: number, part: number): Part | undefined;
   releasePart(id: number, part: number): void;
-  closeParts(id: number): number;
+  closeParts(id: number): void;
   /** Only inside `process.exit()`. */
   callFunction(id: number, call: Omit<Call, 'reason'>): Result;
   judge(outcome: Omit<Outcome, 'reason'>): Report;

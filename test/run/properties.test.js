@@ -21,7 +21,7 @@ const plan = fc
 const policy = fc.record({
   timeout: fc.integer({ min: 100, max: 9000 }),
   onError: fc.constantFrom('continue', 'stop'),
-  reserve: fc.boolean(),
+  sharesDeadline: fc.boolean(),
   order: fc.constantFrom('staggered', 'together', 'serial'),
 });
 
@@ -77,7 +77,7 @@ holds(
   'with the reserve, a handler that need not queue always gets to start',
   ({ specs, rows }) =>
     specs.every(({ name, does }) => does[0].waits > 0 || rows[name].attempts > 0),
-  { reserve: true, onError: 'continue', order: 'staggered' },
+  { sharesDeadline: true, onError: 'continue', order: 'staggered' },
 );
 
 test('a handler has all of its reserve, whatever the other phases do', async (t) => {

@@ -91,7 +91,7 @@ test('a main thread that comes back after losing the run does not flush too', as
 function loseTheRun({ createShutdown, log, args }) {
   const { execSync } = process.getBuiltinModule('child_process');
   const shutdown = createShutdown({ timeout: 4000 });
-  const { postMessage } = MessagePort.prototype;
+  const postMessage = Reflect.get(MessagePort.prototype, 'postMessage');
   let isLost = false;
   const hold = () => (isLost = execSync('until [ -e appended ]; do sleep 0.02; done'));
   MessagePort.prototype.postMessage = function (entry, ...rest) {

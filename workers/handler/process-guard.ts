@@ -6,7 +6,7 @@ import { workerThreads } from '../../src/runtime/builtins.js';
 import { clock } from '../../src/runtime/clock.js';
 import { connectInspector, evaluateIn, readStack } from '../../src/runtime/inspector.js';
 import { ABORT_GRACE_MS } from '../../src/timing.js';
-import { killOwnGroup } from './kill-group.js';
+import { killGroup } from '../../src/runtime/kill-group.js';
 
 const cells = workerThreads.workerData as Int32Array;
 const lifeline = new (process.getBuiltinModule('node:net').Socket)({ fd: ChildFd.lifeline });
@@ -14,8 +14,8 @@ const lifeline = new (process.getBuiltinModule('node:net').Socket)({ fd: ChildFd
 lifeline.on('error', () => {}); // 'close' follows.
 lifeline.on('close', () => {
   const ms = Atomics.load(cells, GuardCell.afterDeathMs);
-  if (ms === 0) killOwnGroup();
-  else clock.at(clock.now() + ms + ABORT_GRACE_MS, killOwnGroup);
+  if (ms === 0) killGroup(process.pid);
+  else clock.at(clock.now() + ms + ABORT_GRACE_MS, () => killGroup(process.pid));
 });
 lifeline.on('data', (orders: Buffer) => {
   if (orders.includes(Lifeline.writeDirectly)) Atomics.store(cells, GuardCell.isDirect, 1);

@@ -16,7 +16,7 @@ import { tryCall } from '../../src/runtime/errors.js';
 import { isInsideHost, markAsHost } from '../../src/runtime/host-mark.js';
 import { getHelperOptions } from '../../src/runtime/inspector.js';
 import { escapeText, type Fd } from '../../src/runtime/output.js';
-import { killOwnGroup } from './kill-group.js';
+import { killGroup } from '../../src/runtime/kill-group.js';
 import { markHostListeners } from './leftovers.js';
 import { copyResult, copyResultsTo, redirectOutput, serve } from './serve.js';
 
@@ -42,7 +42,7 @@ function start(): void {
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'])
     process.on(signal, () => {});
   // A handler that ends this process must not leave its subprocesses behind.
-  process.on('exit', () => process.connected || killOwnGroup());
+  process.on('exit', () => process.connected || killGroup(process.pid));
   markHostListeners();
 
   const options = { ...getHelperOptions(), eval: true, workerData: cells };
@@ -76,7 +76,7 @@ function start(): void {
 }
 
 function runAfterDeath(): void {
-  if (!standby) return isServing ? undefined : killOwnGroup();
+  if (!standby) return isServing ? undefined : killGroup(process.pid);
   const { run, env } = standby;
   isServing = true;
   void serve({ ...run, env, deadline: clock.now() + (run.afterDeathMs ?? 0) }).then(answer);
@@ -94,7 +94,7 @@ function answer(reply: Reply): void {
       2,
       `lastrites: a handler failed after the application's death: ${escapeText(reply.error.message)}\n`,
     );
-  killOwnGroup();
+  killGroup(process.pid);
 }
 
 function send(reply: Reply): void {

@@ -1,30 +1,23 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { ResultCopy } from '../../src/executors/protocol.js';
 import { listReserves, runsFor } from '../../src/plan/plan.js';
-import type { HandlerReport } from '../../src/plan/report-types.js';
 import type { Step } from '../../src/plan/types.js';
 import { Budget } from '../../src/run/budget.js';
 import type { Result } from '../../src/run/ports.js';
+import { Progress, type TaskProgress } from '../../src/run/progress.js';
 import { fs, workerThreads } from '../../src/runtime/builtins.js';
 import { tryCall } from '../../src/runtime/errors.js';
 import type { Entry } from '../../src/watchdog/messages.js';
 
 export type EntryOf<Type> = Extract<Entry, { type: Type }>;
 
-/** What is known of one handler. */
+/** A registered handler, and what the watchdog needs in order to run it or to watch it. */
 export interface HandlerRecord {
   step: Step;
   value?: EntryOf<'value'>;
   standby?: EntryOf<'standby'>;
-  /** When its first attempt began. */
-  beganAt?: number;
-  attempt?: EntryOf<'attempt'>;
-  yield?: EntryOf<'yield'>;
-  /** The attempts that have gone to a runner and not been seen to end, by their part. */
+  /** The attempts that have gone to a runner and have not been seen to end, by their part. */
   dispatches: Map<number | undefined, EntryOf<'dispatch'>>;
-  /** How the parts that are over have ended, by their index. */
-  parts: Map<number, Pick<HandlerReport, 'status' | 'error'>>;
-  row?: HandlerReport;
 }
 
 /** Room for a result with a long chain of causes. */
@@ -33,7 +26,8 @@ const MAX_RESULT_BYTES = 2 ** 18;
 /** The state of the run, rebuilt from the main thread's journal. */
 export class JournalReader {
   readonly records = new Map<number, HandlerRecord>();
-  /** The latest of each kind of entry that concerns the whole run. */
+  readonly progress = new Progress();
+  /** The latest of each kind of entry that concerns the whole process. */
   readonly latest: { [Type in Entry['type']]?: EntryOf<Type> } = {};
   readonly #journal: MessagePort;
   readonly #threads = new Map<number, { port: MessagePort; last?: ResultCopy }>();
@@ -43,33 +37,26 @@ export class JournalReader {
   }
 
   get isRunning(): boolean {
-    return Boolean(this.latest.start) && [...this.records.values()].some(({ row }) => !row);
+    return Boolean(this.latest.start) && this.listOpen().length > 0;
   }
 
   /** When the main thread's time for what it is doing is up. */
   get dueAt(): number {
-    const { phase, finished, ending } = this.latest;
+    const { finished, ending } = this.latest;
     if (!ending || ending.deadline === Infinity) return this.#findLastTimeout();
     if (finished) return ending.deadline;
-    return Math.min(phase?.endsAt ?? this.#findLatestStart(ending), ending.deadline);
+    return Math.min(this.progress.phase?.endsAt ?? this.#findLatestStart(ending), ending.deadline);
   }
 
   read(): void {
-    for (let entry; (entry = receive<Entry>(this.#journal));) this.apply(entry);
+    for (let entry; (entry = receive<Entry>(this.#journal));) this.#apply(entry);
   }
 
-  apply(entry: Entry): void {
-    if (entry.type === 'add') {
-      for (const step of entry.steps)
-        this.records.set(step.id, { step, dispatches: new Map(), parts: new Map() });
-    } else if (entry.type === 'remove') {
-      this.records.delete(entry.id);
-    } else if ('id' in entry) {
-      const record = this.records.get(entry.id);
-      if (record) this.#applyTo(record, entry);
-    } else {
-      Object.assign(this.latest, { [entry.type]: entry });
-    }
+  /** The handlers of this run that have no row. */
+  listOpen(): (HandlerRecord & TaskProgress)[] {
+    return [...this.records.values()]
+      .map((record) => ({ ...record, ...this.progress.handlers.get(record.step.id) }))
+      .filter(({ step, row }) => !row && runsFor(step, this.latest.start?.trigger));
   }
 
   /** What the runner made of an attempt, which the main thread may not have seen. */
@@ -81,22 +68,32 @@ export class JournalReader {
       : undefined;
   }
 
-  #applyTo(record: HandlerRecord, entry: Extract<Entry, { id: number }>): void {
-    if (entry.type === 'dispatch') {
-      const { source } = entry;
-      if ('port' in source && source.port)
-        this.#threads.set(source.threadId, { port: source.port });
-      record.dispatches.set(entry.part, entry);
-    } else if (entry.type === 'part') {
-      record.dispatches.delete(entry.part);
-      record.parts.set(entry.part, { status: entry.row.status, error: entry.row.error });
-    } else {
-      if (entry.type === 'attempt') {
-        record.beganAt ??= entry.at;
-        record.yield = undefined;
-        record.dispatches.clear();
-      }
-      Object.assign(record, { [entry.type]: entry.type === 'row' ? entry.row : entry });
+  #apply(entry: Entry): void {
+    const record = 'id' in entry ? this.records.get(entry.id) : undefined;
+    switch (entry.type) {
+      case 'add':
+        for (const step of entry.steps) this.records.set(step.id, { step, dispatches: new Map() });
+        return;
+      case 'remove':
+        return void this.records.delete(entry.id);
+      case 'value':
+      case 'standby':
+        return void Object.assign(record ?? {}, { [entry.type]: entry });
+      case 'dispatch':
+        if ('port' in entry.source && entry.source.port)
+          this.#threads.set(entry.source.threadId, { port: entry.source.port });
+        return void record?.dispatches.set(entry.part, entry);
+      case 'retry':
+      case 'row':
+        record?.dispatches.delete(entry.part);
+        return this.progress.apply(entry);
+      case 'phase':
+      case 'attempt':
+      case 'yield':
+      case 'source':
+        return this.progress.apply(entry);
+      default:
+        Object.assign(this.latest, { [entry.type]: entry });
     }
   }
 
@@ -108,8 +105,7 @@ export class JournalReader {
 
   /** Before the first phase: a listener that is stuck must not cost a handler its reserve. */
   #findLatestStart({ deadline, policy }: EntryOf<'ending'>): number {
-    const steps = [...this.records.values()].map(({ step }) => step);
-    const phases = listReserves(steps.filter((step) => runsFor(step, this.latest.start?.trigger)));
+    const phases = listReserves(this.listOpen().map(({ step }) => step));
     const later = { count: phases.length, reserves: phases.filter(Boolean) };
     const startedAt = deadline - policy.timeout;
     return later.reserves.length > 0
@@ -118,15 +114,15 @@ export class JournalReader {
   }
 
   /**
-   * With no deadline, the time is up once it is up for every handler that may be at work. A function
-   * that has not given the thread back is the only one on it that can be.
+   * With no deadline, the time is up once it is up for every handler that may be at work. If a
+   * function has not given the main thread back, no other function can be at work.
    */
   #findLastTimeout(): number {
-    const open = [...this.records.values()].filter(({ attempt, dispatches, row }) => {
+    const open = this.listOpen().filter(({ attempt, dispatches }) => {
       const whole = dispatches.get(undefined);
-      return attempt && !row && !(whole && this.findResult(whole));
+      return attempt && !(whole && this.findResult(whole));
     });
-    const holder = open.find((record) => record.step.where === 'main' && !record.yield);
+    const holder = open.find(({ step, hasYielded }) => step.where === 'main' && !hasYielded);
     const atWork = open.filter((record) => !holder || record === holder || record.step.module);
     if (atWork.length === 0) return Infinity;
     return atWork.reduce((latest, { attempt }) => Math.max(latest, attempt?.deadline ?? 0), 0);
@@ -134,7 +130,7 @@ export class JournalReader {
 }
 
 function readResultFile(fd: number | undefined): ResultCopy | undefined {
-  // It may be empty, or half written.
+  // The file may be empty, or half written.
   return fd === undefined
     ? undefined
     : tryCall(() => {

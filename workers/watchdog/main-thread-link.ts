@@ -12,7 +12,7 @@ import type {
 } from '../../src/watchdog/messages.js';
 import type { EntryOf } from './journal-reader.js';
 
-const USER_CODE = ['read', 'hasPart', 'callFunction', 'judge', 'announce'];
+const USER_CODE = ['read', 'pullPart', 'callFunction', 'judge', 'announce'];
 
 type Answer<Name extends keyof MainThreadCalls> = ReturnType<MainThreadCalls[Name]>;
 

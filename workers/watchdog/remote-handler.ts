@@ -19,27 +19,15 @@ export function createRemoteHandler(record: HandlerRecord, main: MainThreadLink)
   return {
     step,
     read,
-    parts: step.source === 'parts' ? createRemoteParts(record, main) : undefined,
+    parts: step.source === 'parts' ? createRemoteParts(step.id, main) : undefined,
   };
 }
 
-/** Goes on from where the main thread was, with the parts that it had not seen end. */
-function createRemoteParts(
-  { step: { id }, parts }: HandlerRecord,
-  main: MainThreadLink,
-): PartSource {
-  let next = 0;
+function createRemoteParts(id: number, main: MainThreadLink): PartSource {
   return {
-    async next() {
-      while (parts.has(next)) next++;
-      const index = next++;
-      if (!(await main.call('hasPart', id, index))) return undefined;
-      return { index, read: () => main.call('read', id, index) };
-    },
+    get: (index) => main.call('pullPart', id, index),
+    read: (index) => main.call('read', id, index),
     release: (index) => void main.ask(() => main.call('releasePart', id, index)),
-    close() {
-      void main.ask(() => main.call('closeParts', id));
-      return 0;
-    },
+    close: () => void main.ask(() => main.call('closeParts', id)),
   };
 }

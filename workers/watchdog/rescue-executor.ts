@@ -3,11 +3,15 @@ import { failWith } from '../../src/executors/invoke.js';
 import type { Step } from '../../src/plan/types.js';
 import type { Call, Execution, Executor, Job, Result } from '../../src/run/ports.js';
 import { clock, settleBy } from '../../src/runtime/clock.js';
-import { describeTimeout } from '../../src/runtime/error-info.js';
-import { tryCall } from '../../src/runtime/errors.js';
+import { describeInterruption, describeTimeout } from '../../src/runtime/error-info.js';
+import { readThreadStack } from '../../src/runtime/inspector.js';
+import { killGroup } from '../../src/runtime/kill-group.js';
+import { EXIT_CALLED } from '../../src/runtime/trap-exit.js';
 import type { DirectOutput } from './direct-output.js';
 import type { EntryOf, HandlerRecord, JournalReader } from './journal-reader.js';
 import type { MainThreadLink } from './main-thread-link.js';
+
+export const MAIN_STUCK = 'the main thread was stuck';
 
 /** Between two looks at what the main thread, or an attempt that it started, is doing. */
 const POLL_MS = 3;
@@ -21,9 +25,7 @@ export class RescueExecutor implements Executor {
   readonly #executors: Executors;
   readonly #main: MainThreadLink;
   readonly #output: DirectOutput;
-  /** The handlers that have attempts on the main thread's runners, which are left to finish. */
-  readonly #adopted: HandlerRecord[];
-  /** Until the main thread has passed on the output of the last of those to end. */
+  /** Until the main thread has passed on the output of the last adopted attempt to end. */
   #relaying: Promise<unknown> | undefined;
 
   constructor(
@@ -31,13 +33,11 @@ export class RescueExecutor implements Executor {
     executors: Executors,
     main: MainThreadLink,
     output: DirectOutput,
-    adopted: HandlerRecord[],
   ) {
     this.#journal = journal;
     this.#executors = executors;
     this.#main = main;
     this.#output = output;
-    this.#adopted = adopted;
   }
 
   get width(): number {
@@ -45,21 +45,30 @@ export class RescueExecutor implements Executor {
   }
 
   start(job: Job): Execution {
-    const { id, where } = job.handler.step;
-    const record = this.#journal.records.get(id) as HandlerRecord;
-    if (where === 'main') return this.#callFunction(job);
-    const dispatch = record.dispatches.get(job.part);
-    if (dispatch) return this.#adopt(job, record, dispatch);
+    const { step } = job.handler;
+    if (step.where === 'main') return this.#callFunction(job);
     const begin = (): Call => {
-      // The child that stands by would run it a second time.
-      const pid = record.standby?.pid;
-      if (pid && !tryCall(() => process.kill(-pid, 'SIGKILL')))
-        tryCall(() => process.kill(pid, 'SIGKILL'));
-      record.standby = undefined;
-      const call = job.begin();
-      return { ...call, attempt: call.attempt + countEarlierAttempts(record) };
+      this.#cancelStandby(step);
+      return job.begin();
     };
     return this.#executors.start({ ...job, begin });
+  }
+
+  adopt(job: Omit<Job, 'begin'>): Execution {
+    const record = this.#journal.records.get(job.handler.step.id) as HandlerRecord;
+    const dispatch = record.dispatches.get(job.part);
+    if (dispatch) return this.#watch(job, record, dispatch);
+    // A function, or a module whose `data` function had not returned. Either needs the event loop.
+    job.end(
+      this.#main.state === 'waiting'
+        ? { status: 'failed', error: describeInterruption(EXIT_CALLED), endedAt: clock.now() }
+        : {
+            status: 'timeout',
+            error: describeTimeout(`unfinished while ${MAIN_STUCK}`),
+            endedAt: clock.now(),
+          },
+    );
+    return { abort: () => false, kill: () => undefined };
   }
 
   finishParts(step: Step): Promise<Result | undefined> | undefined {
@@ -75,17 +84,24 @@ export class RescueExecutor implements Executor {
 
   /** Has the main thread stop the runners that are not wanted. Resolves with whether one is at work. */
   halt(): Promise<boolean | undefined> {
-    const spared = this.#adopted
+    const spared = [...this.#journal.records.values()]
       .filter(({ dispatches }) => dispatches.size > 0)
       .map(({ step }) => step.id);
     return this.#main.ask(() => this.#main.call('halt', spared));
   }
 
-  /** It waits its turn while the main thread is in a function that has timed out. */
+  /** The child that stands by for an `afterDeath` handler would run it a second time. */
+  #cancelStandby({ id }: Step): void {
+    const record = this.#journal.records.get(id) as HandlerRecord;
+    if (record.standby?.pid) killGroup(record.standby.pid);
+    record.standby = undefined;
+  }
+
+  /** The call waits its turn while the main thread is in a function that has timed out. */
   #callFunction(job: Job): Execution {
     let cancel: (() => void) | undefined;
     const call = (): void => {
-      if (this.#main.state !== 'waiting') {
+      if (this.#main.state !== 'waiting' && job.endsAt !== Infinity) {
         cancel = clock.at(clock.now() + POLL_MS, call);
         return;
       }
@@ -102,45 +118,29 @@ export class RescueExecutor implements Executor {
     return { abort: () => false, kill };
   }
 
-  #adopt(job: Job, record: HandlerRecord, dispatch: EntryOf<'dispatch'>): Execution {
-    job.begin();
-    let cancel: () => void;
-    const stop = (): undefined => {
-      cancel();
+  /** Polls for the result of an attempt on one of the main thread's runners. */
+  #watch(job: Omit<Job, 'begin'>, record: HandlerRecord, dispatch: EntryOf<'dispatch'>): Execution {
+    const { source } = dispatch;
+    let cancel: (() => void) | undefined;
+    let stuckAt: string | undefined;
+    const stop = (): string | undefined => {
+      cancel?.();
       record.dispatches.delete(job.part);
       this.#relaying = this.halt();
+      return stuckAt;
     };
     const look = (): void => {
       const result = this.#journal.findResult(dispatch);
-      if (!result && clock.now() < dispatch.deadline) {
-        cancel = clock.at(clock.now() + POLL_MS, look);
-        return;
-      }
+      if (!result) return void (cancel = clock.at(clock.now() + POLL_MS, look));
       stop();
-      job.end(judgeResult(result, dispatch, 'did not finish within its time'));
+      job.end(result);
     };
-    cancel = clock.at(0, look);
-    return { abort: () => false, kill: stop };
+    look();
+    const abort = (): boolean => {
+      if ('threadId' in source && this.#main.isReachable)
+        void readThreadStack(source.threadId).then((stack) => (stuckAt = stack));
+      return true;
+    };
+    return { abort, kill: stop };
   }
-}
-
-export const MAIN_STUCK = 'the main thread was stuck';
-
-/** The result if it came in time, and otherwise a timeout. */
-export function judgeResult(
-  result: Result | undefined,
-  { deadline }: { deadline: number },
-  message: string,
-): Result {
-  if (result && result.endedAt < deadline) return result;
-  return {
-    status: 'timeout',
-    error: describeTimeout(message),
-    endedAt: result?.endedAt ?? clock.now(),
-  };
-}
-
-/** Those before the one that was under way at the takeover. */
-export function countEarlierAttempts({ attempt }: HandlerRecord): number {
-  return (attempt?.attempt ?? 1) - 1;
 }
