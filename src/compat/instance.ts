@@ -30,12 +30,7 @@ export function createInstance({
     exitCode: (report: Report) =>
       (report.status === 'forced' ? Number(process.exitCode) : exitCode(report)) & 255,
   };
-  return new Instance(settings, {
-    ...behaviour,
-    ownsCrashes: false,
-    forcesOnSigint: false,
-    finishesOnExit: false,
-  });
+  return new Instance(settings, { ...behaviour, isNative: false });
 }
 
 /** Registers a function or a module that is called with the trigger's argument. */

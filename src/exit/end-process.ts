@@ -11,7 +11,7 @@ import { isDebuggable } from '../runtime/inspector.js';
 import { printCrash, write } from '../runtime/output.js';
 import { closeDeadTerminal, restoreStdio } from '../runtime/restore-stdio.js';
 import { getSharedState, Risk } from '../runtime/shared-state.js';
-import { hasBusyPoolThread } from '../runtime/thread-pool.js';
+import { hasBusyPoolThread } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import { EXIT_LIMIT_MS, JOIN_MS, OVERTIME_LIMIT_MS } from '../timing.js';
 

@@ -6,7 +6,7 @@ import { clock, nextTurn, pollUntil, settleBy } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
 import { drainOutput } from '../runtime/output.js';
 import { Risk } from '../runtime/shared-state.js';
-import { hasPoolWork } from '../runtime/thread-pool.js';
+import { hasPendingIo } from '../runtime/pending-io.js';
 import { JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
 import type { ListenerWork } from '../triggers/listener-work.js';
 
@@ -53,7 +53,7 @@ export class ExitWaits {
     // Warnings, and rejections that a handler left unhandled, surface in this turn.
     await nextTurn();
     await this.wait(drainOutput());
-    if (hasPoolWork()) await this.#poll(() => !hasPoolWork(), THREAD_WAIT_MS);
+    if (hasPendingIo('pool')) await this.#poll(() => !hasPendingIo('pool'), THREAD_WAIT_MS);
   }
 
   /** Waits for what the trigger's other listeners started. There is no result if they started nothing. */
@@ -76,6 +76,6 @@ export class ExitWaits {
 }
 
 export function assessRisk(executors: Executors): Risk {
-  if (executors.hasBusyThread || hasPoolWork()) return Risk.seen;
+  if (executors.hasBusyThread || hasPendingIo('pool')) return Risk.seen;
   return executors.hasAbandonedFunction ? Risk.suspected : Risk.none;
 }

@@ -4,12 +4,11 @@ import type { HandlerReport } from '../plan/report-types.js';
 export interface Behaviour {
   /** Attach listeners ahead of the existing ones. */
   goesFirst: boolean;
-  /** Print a crash, and exit 1 for it. */
-  ownsCrashes: boolean;
-  /** Let a late SIGINT force the exit. */
-  forcesOnSigint: boolean;
-  /** Run the rest of the plan inside `process.exit()`. Otherwise that call just ends the process. */
-  finishesOnExit: boolean;
+  /**
+   * As `createShutdown` does: print a crash and exit 1 for it, let a late SIGINT force the exit, and
+   * run the rest of the plan inside `process.exit()`.
+   */
+  isNative: boolean;
   /** During the run, call the handlers that are `on` another trigger as that arrives. */
   hearsLaterTriggers: boolean;
   onNonTerminatingFailure?: (rows: HandlerReport[]) => void;
@@ -17,8 +16,6 @@ export interface Behaviour {
 
 export const NATIVE: Behaviour = {
   goesFirst: true,
-  ownsCrashes: true,
-  forcesOnSigint: true,
-  finishesOnExit: true,
+  isNative: true,
   hearsLaterTriggers: false,
 };

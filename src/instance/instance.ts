@@ -58,7 +58,7 @@ export class Instance implements Peer {
     this.#settings = settings;
     this.#behaviour = behaviour;
     this.plan = new Plan(settings.policy.timeout);
-    const print = behaviour.finishesOnExit ? 'trouble' : 'errors';
+    const print = behaviour.isNative ? 'trouble' : 'errors';
     const reporter = (this.#reporter = new Reporter(settings, print, (report) =>
       this.events.emit('end', report),
     ));
@@ -156,11 +156,11 @@ export class Instance implements Peer {
   }
 
   prepareExit(): void {
-    const { finishesOnExit } = this.#behaviour;
-    const isTrigger = finishesOnExit && this.listeners.has('exit') && !isForTestRunner('exit');
+    const { isNative } = this.#behaviour;
+    const isTrigger = isNative && this.listeners.has('exit') && !isForTestRunner('exit');
     if (this.#state === 'running' || (this.#state === 'idle' && isTrigger))
       this.#start({ reason: { type: 'event', event: 'exit' }, trigger: 'exit' }, true);
-    this.#exitSequence.prepareExit(finishesOnExit);
+    this.#exitSequence.prepareExit(isNative);
   }
 
   /** Applies a change of the policy's `timeout` to the run in progress. */
@@ -195,8 +195,8 @@ export class Instance implements Peer {
 
   #deliver(cause: Cause): void {
     const { reason, trigger = '' } = cause;
-    const { ownsCrashes, forcesOnSigint, hearsLaterTriggers } = this.#behaviour;
-    const isCrash = reason.type === 'crash' && ownsCrashes;
+    const { isNative, hearsLaterTriggers } = this.#behaviour;
+    const isCrash = reason.type === 'crash' && isNative;
     if (isCrash) printCrash(reason.error);
     const isLater = hearsLaterTriggers && this.cause && this.cause.trigger !== trigger;
     const nonTerminating = this.listeners
@@ -211,7 +211,7 @@ export class Instance implements Peer {
     const isBusy = this.#state === 'running' || this.#state === 'ending';
     const run = this.#start(cause, true);
     const isImpatient = trigger === 'SIGINT' && clock.now() - run.startedAt >= FORCE_AFTER_MS;
-    if (isBusy && isImpatient && forcesOnSigint) this.#exitSequence.force();
+    if (isBusy && isImpatient && isNative) this.#exitSequence.force();
   }
 
   #onExit(): void {
@@ -245,7 +245,7 @@ export class Instance implements Peer {
       this.#controller?.abort();
       this.events.emit('start', cause.reason);
       // The watchdog runs this one. Microtasks can still follow an exit that is Node's own.
-      if (cause.trigger === 'exit' && this.#behaviour.finishesOnExit) return run;
+      if (cause.trigger === 'exit' && this.#behaviour.isNative) return run;
       const launch = (): void => {
         void run.start();
         if (!run.outcome) this.#executors.warm();

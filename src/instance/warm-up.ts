@@ -5,7 +5,7 @@ import { createHandler } from '../plan/handler.js';
 import { resolveOptions } from '../plan/options.js';
 import { timers } from '../runtime/builtins.js';
 import { isDebuggable } from '../runtime/inspector.js';
-import { hasPoolWork } from '../runtime/thread-pool.js';
+import { hasPendingIo } from '../runtime/pending-io.js';
 import { NATIVE } from './behaviour.js';
 import { Instance } from './instance.js';
 
@@ -21,7 +21,7 @@ async function warmUp(): Promise<void> {
   const settings = resolveOptions({ triggers: [], warm: false, reporter: false });
   const standIn = new Instance(settings, NATIVE);
   standIn.add(
-    createHandler(async () => [hasPoolWork(), isDebuggable()], {}, 'context'),
+    createHandler(async () => [hasPendingIo('pool'), isDebuggable()], {}, 'context'),
     false,
   );
   await standIn.run();

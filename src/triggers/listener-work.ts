@@ -3,7 +3,7 @@ import type { AsyncHook } from 'node:async_hooks';
 import type { Server } from 'node:net';
 import { clock } from '../runtime/clock.js';
 import { getSharedState } from '../runtime/shared-state.js';
-import { hasBusyPoolThread } from '../runtime/thread-pool.js';
+import { hasBusyPoolThread } from '../runtime/pending-io.js';
 import { watchServerClose } from './server-close.js';
 
 /** Requests that are over once they have called back. */

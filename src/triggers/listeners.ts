@@ -12,10 +12,8 @@ export interface ListenersOptions {
   deliver: (cause: Cause) => void;
   /** Attach ahead of the existing listeners. */
   goesFirst: boolean;
-  /** `exit` is heard by the instance's own listener for it. */
-  finishesOnExit: boolean;
-  /** Tell the listeners for `uncaughtException` of a rejection, as Node would without us. */
-  ownsCrashes: boolean;
+  /** As in `Behaviour`. The `exit` event is then heard by the instance's own listener for it. */
+  isNative: boolean;
   /** Is to follow what the other listeners start. */
   work?: ListenerWork;
 }
@@ -73,9 +71,9 @@ export class Listeners {
 
   #update(name: string): void {
     const emitter: EventEmitter = process;
-    const { goesFirst, finishesOnExit, work } = this.#options;
+    const { goesFirst, isNative, work } = this.#options;
     // A handler module may import the file that sets up the shutdown. That copy must stay idle.
-    const isWanted = !isInsideHost() && this.has(name) && !(name === 'exit' && finishesOnExit);
+    const isWanted = !isInsideHost() && this.has(name) && !(name === 'exit' && isNative);
     const attached = this.#attached.get(name);
     if (attached && !isWanted) {
       emitter.off(name, attached).off(name, this.#ahead.get(name) ?? attached);
@@ -95,17 +93,17 @@ export class Listeners {
 
   #hear(name: string, argument: unknown): void {
     // node:test may have been loaded after the application.
-    if (this.#options.ownsCrashes && isForTestRunner(name) && listOtherListeners(name).length > 0)
+    if (this.#options.isNative && isForTestRunner(name) && listOtherListeners(name).length > 0)
       return;
     this.#follow(name);
     runAsOurs(() =>
       this.#options.deliver({ reason: toReason(name, argument), trigger: name, argument }),
     );
-    const { ownsCrashes, work } = this.#options;
+    const { isNative, work } = this.#options;
     // Once, however many instances there are.
     const isLastToHear =
       (process as EventEmitter).listeners(name).at(-1) === this.#attached.get(name);
-    if (name === 'unhandledRejection' && ownsCrashes && this.#isFinal(name) && isLastToHear)
+    if (name === 'unhandledRejection' && isNative && this.#isFinal(name) && isLastToHear)
       raiseRejection(argument, work);
   }
 

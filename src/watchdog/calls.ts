@@ -4,7 +4,7 @@ import type { IterableParts } from '../plan/parts.js';
 import type { Handler, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
-import { hasPoolWorkAfterLoop } from '../runtime/thread-pool.js';
+import { hasPendingIo } from '../runtime/pending-io.js';
 import { trapExit } from '../runtime/trap-exit.js';
 import type { MainThreadCalls } from './messages.js';
 
@@ -25,7 +25,7 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
     halt(spared) {
       void executors.stop(spared);
       executors.writeDirectly();
-      return executors.hasThreadAtWork || hasPoolWorkAfterLoop();
+      return executors.hasThreadAtWork || hasPendingIo('poolAfterLoop');
     },
     read: (id, part) =>
       readNow(

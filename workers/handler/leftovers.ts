@@ -1,9 +1,8 @@
 // What a handler leaves behind when it returns: writes under way, timers, sockets, `exit` listeners.
 import { clock, pollUntil } from '../../src/runtime/clock.js';
 import { tryCall } from '../../src/runtime/errors.js';
+import { hasPendingIo } from '../../src/runtime/pending-io.js';
 
-/** Requests that end by themselves. */
-const REQUEST = /^(FSReq|CloseReq|Get\w+InfoReq|\w*(Write|Connect|Shutdown)Wrap)/;
 /** A chain of writes can pause this long between two of them, as it does for a compressor. */
 const QUIET_MS = 25;
 /** Beyond this many timers and handles, some are taken to be left. */
@@ -30,8 +29,7 @@ export function callExitListeners(): void {
 
 /** Resolves with whether they were over by `limit`. There is no promise if none is under way. */
 export function awaitWrites(limit: number): Promise<boolean> | undefined {
-  const isWriting = (): boolean =>
-    process.getActiveResourcesInfo().some((name) => REQUEST.test(name));
+  const isWriting = (): boolean => hasPendingIo('writes');
   if (!isWriting()) return undefined;
   let seenAt = clock.now();
   const isQuiet = (): boolean => {

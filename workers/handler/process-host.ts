@@ -1,6 +1,5 @@
 // The main file of a child under `isolate: 'process'`.
 import {
-  AFTER_DEATH_VARIABLE,
   ChildFd,
   GuardCell,
   type ChildMessage,
@@ -17,14 +16,13 @@ import { isInsideHost, markAsHost } from '../../src/runtime/host-mark.js';
 import { getHelperOptions } from '../../src/runtime/inspector.js';
 import { escapeText, type Fd } from '../../src/runtime/output.js';
 import { killGroup } from '../../src/runtime/kill-group.js';
+import { DeathPlan } from './after-death.js';
 import { markHostListeners } from './leftovers.js';
 import { copyResult, copyResultsTo, redirectOutput, serve } from './serve.js';
 
 declare const GUARD_SOURCE: string;
 
 const cells = new Int32Array(new SharedArrayBuffer(8));
-/** What to run if the parent dies, until it is sent anything else to run. */
-let standby: StandbyRequest | undefined;
 let isServing = false;
 
 // Loaded anywhere else, as by a bundler, this file does nothing.
@@ -32,8 +30,7 @@ if (require.main === module && process.send && isInsideHost()) start();
 
 function start(): void {
   markAsHost();
-  outliveParentBy(Number(process.env[AFTER_DEATH_VARIABLE] ?? 0));
-  delete process.env[AFTER_DEATH_VARIABLE];
+  const deathPlan = new DeathPlan(cells);
   redirectOutput(writeWhole);
   copyResultsTo((copy) =>
     tryCall(() => fs.writeSync(ChildFd.result, `${JSON.stringify(copy)}\n`, 0)),
@@ -57,11 +54,8 @@ function start(): void {
     answer(crash);
   });
   process.on('message', (request: HostRequest | StandbyRequest) => {
-    if (request.type === 'standby') return void (standby = request);
-    if (request.type === 'run') {
-      standby = undefined;
-      outliveParentBy(request.afterDeathMs ?? 0);
-    }
+    if (request.type === 'standby') return deathPlan.standBy(request);
+    if (request.type === 'run') deathPlan.noteRun(request);
     isServing = true;
     void serve(request).then((reply) => {
       // Under `afterDeath`, loading is not what keeps an orphan alive.
@@ -70,20 +64,16 @@ function start(): void {
     });
   });
   // This comes after all of the parent's messages.
-  const onOrphaned = (): void => void isGuarded.then(runAfterDeath);
+  const onOrphaned = (): void => void isGuarded.then(() => runAfterDeath(deathPlan));
   if (process.connected) process.once('disconnect', onOrphaned);
   else onOrphaned();
 }
 
-function runAfterDeath(): void {
-  if (!standby) return isServing ? undefined : killGroup(process.pid);
-  const { run, env } = standby;
+function runAfterDeath(deathPlan: DeathPlan): void {
+  const request = deathPlan.createRequest();
+  if (!request) return isServing ? undefined : killGroup(process.pid);
   isServing = true;
-  void serve({ ...run, env, deadline: clock.now() + (run.afterDeathMs ?? 0) }).then(answer);
-}
-
-function outliveParentBy(ms: number): void {
-  Atomics.store(cells, GuardCell.afterDeathMs, Math.min(Math.ceil(ms), 2 ** 31 - 1));
+  void serve(request).then(answer);
 }
 
 function answer(reply: Reply): void {

@@ -1,0 +1,48 @@
+// Whether I/O is outstanding. process.exit() joins libuv's thread pool, so a request that never
+// returns hangs it; and a handler's thread must not be ended under a write.
+import { fs } from './builtins.js';
+import { tryCall } from './errors.js';
+import { HAS_EXECVE } from './execve.js';
+
+/** libuv names the threads of its pool from 1.50. Node 22.15.0 has `execve`, but not that. */
+const HAS_NAMES = Number.parseInt(process.versions.uv?.split('.')[1] ?? '0') >= 50;
+
+/** As `process.getActiveResourcesInfo()` names them. */
+const POOL_REQUEST = /^(FSReq|CloseReq|Get\w+InfoReq)/;
+const SOCKET_REQUEST = /^\w*(Write|Connect|Shutdown)Wrap/;
+
+/**
+ * - `writes`: this thread's own file and socket requests, which end by themselves.
+ * - `pool`: work for libuv's pool, or its callback, from any thread.
+ * - `poolAfterLoop`: the same once the event loop has stopped. A finished request then stays on
+ *   Node's list for good, so the list is used only where the threads cannot be asked.
+ */
+export function hasPendingIo(scope: 'writes' | 'pool' | 'poolAfterLoop'): boolean {
+  if (scope === 'writes') return isListed(POOL_REQUEST, SOCKET_REQUEST);
+  if (scope === 'poolAfterLoop')
+    return (HAS_NAMES ? hasBusyPoolThread() : undefined) ?? isListed(POOL_REQUEST);
+  // Without `execve`, mistaking another thread for the pool's could cost the exit code.
+  return isListed(POOL_REQUEST) || (HAS_EXECVE && hasBusyPoolThread() === true);
+}
+
+/**
+ * Node lists neither crypto and zlib jobs nor, in 26, `readFile`. Linux shows the threads that run
+ * them; elsewhere the answer is `undefined`. Where threads have no names, any other thread counts.
+ */
+export function hasBusyPoolThread(): boolean | undefined {
+  const threads = tryCall(() => fs.readdirSync('/proc/self/task'));
+  const own = HAS_NAMES ? undefined : tryCall(() => fs.readlinkSync('/proc/thread-self'));
+  return threads?.some((id) => {
+    // The thread may just have ended.
+    const read = (name: string): string =>
+      tryCall(() => fs.readFileSync(`/proc/self/task/${id}/${name}`, 'utf8')) ?? '0';
+    const [, name, state] = /\((.*)\) (.)/.exec(read('stat')) ?? [];
+    if (!state || (HAS_NAMES ? name !== 'libuv-worker' : own?.endsWith(`/${id}`))) return false;
+    // An idle thread sleeps on a futex. A kernel that hides where a thread sleeps says 0.
+    return state !== 'S' || !/futex|e_?poll|ep_poll|^0/.test(read('wchan'));
+  });
+}
+
+function isListed(...patterns: RegExp[]): boolean {
+  return process.getActiveResourcesInfo().some((name) => patterns.some((one) => one.test(name)));
+}
