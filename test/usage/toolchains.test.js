@@ -1,5 +1,5 @@
 import test from 'ava';
-import { cpSync } from 'node:fs';
+import { cpSync, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { JAVASCRIPT, NEEDS_LOADER, RAN, typeScript } from '../fixtures/projects.js';
 import { bin, createProject, ROOT, runCommand } from '../helpers/app.js';
@@ -102,3 +102,28 @@ test('no file of the package does harm when it is loaded in the wrong place', as
   });
   t.like(await run(t, cwd, node, 'app.cjs'), { code: 0, lines: ['0'], stderr: '' });
 });
+
+test('the package is under 600 KB, and no link in its manual dangles', (t) => {
+  const folder = join(createPackedProject(t, {}), 'node_modules/lastrites');
+  const files = readdirSync(folder, { recursive: true }).map((name) => join(folder, name));
+  const sizes = files.map((file) => statSync(file)).filter((stats) => stats.isFile());
+  t.true(sizes.reduce((sum, { size }) => sum + size, 0) < 600_000);
+  for (const page of files.filter((file) => file.endsWith('.md'))) {
+    for (const [, path, anchor] of readFileSync(page, 'utf8').matchAll(
+      /\]\((?!http)([^)#]*)#?(.*?)\)/g,
+    )) {
+      const target = path ? join(page, '..', path) : page;
+      t.true(existsSync(target), `${page}: ${path}`);
+      if (anchor) t.true(listAnchors(target).includes(anchor), `${page}: ${path}#${anchor}`);
+    }
+  }
+});
+
+function listAnchors(page) {
+  return [...readFileSync(page, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+    title
+      .toLowerCase()
+      .replace(/[^\w -]/g, '')
+      .replaceAll(' ', '-'),
+  );
+}

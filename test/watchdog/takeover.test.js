@@ -170,3 +170,25 @@ test('a run that no watchdog accepts is taken back, and is no success', async (t
   const result = await runScript(t, withBrokenWatchdog, { args: 'setInterval(() => {}, 1e6)' });
   t.like(result, { code: 1, report: { status: 'forced' }, rows: { a: { status: 'skipped' } } });
 });
+
+test('a failure of the rescue itself is printed, with names in its stack, before the kill', async (t) => {
+  const result = await shutDown(
+    t,
+    ({ createShutdown, block }) => {
+      const threads = process.getBuiltinModule('worker_threads');
+      const { Worker } = threads;
+      const fault = 'Array.prototype.findLastIndex = () => { throw new Error("our bug") };';
+      threads.Worker = function (source, options) {
+        return new Worker(fault + source, options);
+      };
+      const shutdown = createShutdown({ timeout: 1000 });
+      threads.Worker = Worker;
+      shutdown.register(() => block());
+      shutdown.register('./h.js', { phase: 2, data: [{}] });
+      return shutdown;
+    },
+    { files },
+  );
+  t.regex(result.stderr, /the rescue failed.*our bug[^]*at Run\.add \(lastrites-watchdog\.cjs:\d+/);
+  t.is(result.signal, 'SIGKILL');
+});

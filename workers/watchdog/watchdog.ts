@@ -1,6 +1,7 @@
 // The watchdog thread: it waits for the main thread to fall silent past its time, and takes over.
-import { workerThreads } from '../../src/runtime/builtins.js';
+import { fs, util, workerThreads } from '../../src/runtime/builtins.js';
 import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
+import { tryCall } from '../../src/runtime/errors.js';
 import {
   BEAT_INTERVAL_MS,
   MAIN_ANSWER_MS,
@@ -26,6 +27,8 @@ const stallInterval = getStallInterval(data.stallTimeout);
 
 workerThreads.parentPort?.postMessage('ready');
 if (data.stallTimeout === Infinity) heartbeat.sleepUntilArmed();
+// This also hears a rejection that nobody handles.
+process.on('uncaughtExceptionMonitor', fail);
 void watch();
 
 async function watch(): Promise<void> {
@@ -36,7 +39,7 @@ async function watch(): Promise<void> {
     if (heartbeat.accept()) {
       rescue?.cancel();
       journal.read();
-      return new Rescue(data, journal).run(new MainThreadLink(data, 'waiting')).catch(killProcess);
+      return new Rescue(data, journal).run(new MainThreadLink(data, 'waiting'));
     }
     const wakeAt = clock.now() + (heartbeat.isArmed ? WATCHDOG_TICK_MS : stallInterval);
     // A timer could not be cut short by a trigger, but a rescue's threads need the event loop.
@@ -63,8 +66,7 @@ async function watch(): Promise<void> {
       settleBy(clock.now() + MAIN_ANSWER_MS, main.probe()),
       sleepUntil(takeoverAt),
     ]);
-    if (main.state !== 'paused' && heartbeat.take(count))
-      return rescue.run(main).catch(killProcess);
+    if (main.state !== 'paused' && heartbeat.take(count)) return rescue.run(main);
     // An open session would hold the pause, and be waited for at exit.
     main.close();
     silentSince = clock.now();
@@ -82,4 +84,13 @@ function findTakeover(silentSince: number): number {
   if (journal.isRunning) return Infinity;
   // The last beat may have come a whole interval before the thread got stuck.
   return silentSince + stallInterval + data.stallTimeout;
+}
+
+/** A fault of our own. Once the run is ours nobody else will end the process, or print anything. */
+function fail(error: unknown): void {
+  // The main thread warns of a watchdog that has died.
+  if (heartbeat.owner === 'main') return;
+  const text = `lastrites: the rescue failed, so a signal ends the process: ${util.inspect(error)}\n`;
+  tryCall(() => fs.writeSync(2, text));
+  killProcess();
 }

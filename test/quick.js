@@ -1,0 +1,29 @@
+// npm run test:quick: the in-process tests, and one real process for each guarantee.
+import { spawnSync } from 'node:child_process';
+
+const IN_PROCESS = ['run', 'plan', 'report/text.test.js', 'watchdog/heartbeat.test.js'];
+
+/** By file, patterns for the titles. docs/guarantees.md names the same files. */
+const GUARANTEES = {
+  'instance/faults': ['a handler that spins*: a flush of one second*', '*FIFO: the flush*'],
+  'watchdog/rescue': ['*all of its reserve*from the start', 'no handler runs twice*255 ms*'],
+  'watchdog/takeover': ['a main thread that comes back*', 'retries go on*'],
+  'executors/threads': ['spinning handlers do not starve*', 'thread: lines logged before*'],
+  'executors/processes': ['a spinning child and its subprocess*'],
+  'executors/after-death': ['*runs after SIGKILL*'],
+  'runtime/output': ['thread: a megabyte*', 'thread: a closed pipe*'],
+  'exit/inside-exit': ["thread: a neighbour's*while the module runs*"],
+  'exit/neighbours': ['with a second copy*', '*attached (fault: none)', 'a pause at a breakpoint*'],
+  'usage/examples': ["the README's example*"],
+};
+
+const runs = [
+  IN_PROCESS.map((name) => `test/${name}`),
+  // One file at a time, so that ava fails if none of a file's patterns matches any more.
+  ...Object.entries(GUARANTEES).map(([file, titles]) => [
+    `test/${file}.test.js`,
+    ...titles.map((title) => `--match=${title}`),
+  ]),
+];
+const statuses = runs.map((args) => spawnSync('ava', args, { stdio: 'inherit' }).status);
+process.exitCode = statuses.every((status) => status === 0) ? 0 : 1;
