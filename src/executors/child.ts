@@ -48,7 +48,8 @@ export class Child implements Runner {
     const child = (this.#child = spawn(process.execPath, [...flags, findHostFiles().process], {
       detached: true,
       windowsHide: true,
-      // Its guard needs one. Nothing can be made in /proc, as in the directory that is gone.
+      // The guard thread needs a working directory. If ours is gone, /proc serves: relative
+      // writes fail there too.
       cwd: hasWorkingDirectory() ? undefined : ['/proc', '/'].find((name) => fs.existsSync(name)),
       env: {
         ...createStartEnv(env),
@@ -57,7 +58,7 @@ export class Child implements Runner {
       serialization: 'advanced',
       stdio: ['ignore', 'pipe', 'pipe', 'ipc', 'pipe', ...extra],
     }));
-    // At once: it waits in the channel even if we are dead before the child has started.
+    // Sent before the child is up: the message waits in the channel even if this process dies.
     if (standby) tryCall(() => child.send(standby, () => {}));
     const closed = new Promise((resolve) => child.once('close', resolve));
     this.gone = new Promise<ErrorInfo>((resolve) => {
@@ -97,7 +98,7 @@ export class Child implements Runner {
     const reply = await this.#await();
     if (request.type === 'load') return reply;
     if (request.type === 'run' && request.part !== undefined) return { ...reply, isSpent: true };
-    // Once it is gone, all of its output has been passed on, ahead of the next phase's.
+    // Once the child is gone, all of its output has been passed on, ahead of the next phase's.
     this.kill();
     await this.gone;
     return { ...reply, isSpent: true };

@@ -1,5 +1,6 @@
-// The flags and variables of a host. NODE_OPTIONS goes to it as flags, so that one that it cannot
-// take costs it no other, and the variable is put back for its subprocesses once it has started.
+// The Node flags and environment of a host: a thread or child that runs handler modules. A thread
+// refuses to start if NODE_OPTIONS has a single flag that it cannot take, so those flags are passed
+// one by one. The variable is put back once the host has started, for the handler's subprocesses.
 import { HOST_VARIABLE } from '../runtime/host-mark.js';
 import { joinValues, readNodeFlags, splitNodeOptions } from '../runtime/node-flags.js';
 

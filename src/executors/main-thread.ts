@@ -5,9 +5,9 @@ import { showValue, tryCall } from '../runtime/errors.js';
 import { warn } from '../runtime/output.js';
 import { invoke, withPayload, type Abort } from './invoke.js';
 
-/** Runs functions where they are. Nothing can stop one, so the run merely stops waiting for it. */
+/** Runs function handlers. A function cannot be stopped, so at its timeout the run stops waiting. */
 export class MainThread implements Executor {
-  /** How many were given up on and have not returned since. */
+  /** How many functions have timed out and have not returned since. */
   abandoned = 0;
 
   start: Executor['start'] = (job) => {

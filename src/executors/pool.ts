@@ -47,7 +47,7 @@ export class Pool implements Executor {
     return this.#pending.size + this.slots.size === 0;
   }
 
-  /** Announces a handler that will be run. */
+  /** Announces a handler that will be run, so that its module is loaded ahead of time. */
   expect(step: Step): void {
     this.#pending.add(step);
     for (const slot of this.slots) slot.todo.add(this.#pending.moduleOf(step));
@@ -102,7 +102,7 @@ export class Pool implements Executor {
         const slot = findSlot();
         this.#queue.delete(job);
         if (slot) this.#retire(slot);
-        // Not at once: the run may be ending, and then neither queue nor successor is wanted.
+        // Deferred, because the run may be ending, and then no new runner should start.
         void Promise.resolve().then(() => this.balance());
         return stuckAt;
       },
@@ -168,7 +168,8 @@ export class Pool implements Executor {
 
   /**
    * Starting a thread takes CPU time from the handlers that are running. So while those keep the
-   * cores busy, a job waits for one of them, but for no more than a tenth of its time.
+   * cores busy, a job waits for their threads, but for no more than a tenth of its time. Four gzip
+   * handlers on two cores take a sixth longer without this.
    */
   #growLater({ handler, endsAt }: Job): void {
     const mostMs = handler.step.reserve ? 0 : Math.min(endsAt - clock.now(), DEFAULT_TIMEOUT) / 10;
@@ -226,7 +227,7 @@ export class Pool implements Executor {
     void runner.gone.then((error) => {
       // A request that was under way reports the death itself.
       if (slot.isSpent || slot.job || slot.loading || !slot.isStarted) return;
-      // Its successor would load the same modules and die the same way, for ever.
+      // Warming stops here: a replacement would load the same modules and die the same way, for ever.
       slot.isSpent = true;
       this.#isWarm = false;
       this.#options.onIdleDeath?.(error);

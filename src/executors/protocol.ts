@@ -48,7 +48,7 @@ export interface ResultCopy extends AttemptId {
   result: Result;
 }
 
-/** Where that is. A thread's port is handed over once, with its first handler. */
+/** Where to read a `ResultCopy`. A thread's port is handed over once, with its first handler. */
 export type ResultSource = { threadId: number; port?: MessagePort } | { fd?: number };
 
 /** A thread's first task. */
@@ -67,7 +67,7 @@ export const Cell = {
   backlog: 1,
   /** Set while a module's code is running, or may be. */
   atWork: 2,
-  /** Set once it has loaded a native addon. */
+  /** Set once the thread has loaded a native addon. */
   hasAddon: 3,
 } as const;
 
@@ -101,5 +101,5 @@ export const GuardCell = {
   isDirect: 1,
 } as const;
 
-/** Gives a child under `afterDeath` that time from its very start. */
+/** Carries `afterDeathMs` to a child, which needs it before it has read any message. */
 export const AFTER_DEATH_VARIABLE = 'LASTRITES_AFTER_DEATH_MS';

@@ -35,20 +35,20 @@ export class Slot {
   /** The modules to load ahead of time. */
   readonly todo: Set<Module>;
   job: Job | undefined;
-  /** The module that it is loading. Until that ends, it may be stuck there. */
+  /** The module that the runner is loading. A module's top level can hang, so it takes no other. */
   loading: Module | undefined;
-  /** The handler with `parts` that it is kept for, and whether that has left anything on it. */
+  /** The `parts` handler that the runner is kept for, and whether that left handles or listeners. */
   keptFor: { step: Step; isDirty: boolean } | undefined;
   isStarted = false;
-  /** It must not be given another handler. */
+  /** The runner must not be given another handler. */
   isSpent = false;
-  /** Its handler is close to the timeout, so it should not be counted on. */
+  /** The handler is close to its timeout, so the runner may soon be terminated. */
   isNearTimeout = false;
-  /** Its handler's own code is running. */
+  /** The handler has been sent to the runner. */
   isRunning = false;
   readonly #loads = new WeakMap<Module, Promise<void> | 'loaded'>();
   readonly #options: SlotOptions;
-  /** As the host has it. */
+  /** The variables that the runner has now. Each request carries the changes. */
   #env: NodeJS.ProcessEnv;
   #cancelLate: (() => void) | undefined;
 

@@ -18,15 +18,15 @@ import { crashWith, describeDeath, failToSend, type Runner, type RunnerOptions }
 
 /** A terminated thread that is still there after this long is taken to be stuck for good. */
 const ABANDON_MS = 300;
-/** For a thread with a native addon to end itself, before it is frozen. */
+/** How long a thread with a native addon gets to end itself, before it is frozen. */
 const SELF_STOP_MS = 30;
 
 /** The flags that only a whole process can have, as far as Node has told us. */
 const refusedFlags = new Set<string>();
 
 /**
- * A piscina pool of exactly one thread. A shared pool would choose the thread itself, count queue
- * time against the timeout, and start a new thread for each one that is terminated.
+ * A piscina pool of exactly one thread. A shared pool terminates a thread the moment that its task
+ * is aborted, and cannot be told which idle thread to stop. docs/architecture.md has all the reasons.
  */
 export class Thread implements Runner {
   readonly #threadId: number;
@@ -48,7 +48,7 @@ export class Thread implements Runner {
       minThreads: 0,
       maxThreads: 1,
       idleTimeout: Infinity,
-      // The default freezes an idle thread's event loop, and with it a module's keep-alives.
+      // By default an idle thread blocks in Atomics.wait, which stops a module's timers and keep-alives.
       atomics: 'disabled',
       recordTiming: false,
       env: createStartEnv(env) as Record<string, string>,
@@ -72,7 +72,7 @@ export class Thread implements Runner {
     const worker = (this.#worker = this.#pool.threads[0] as Worker);
     this.#threadId = worker.threadId;
     getEndingFlags().add(this.#cells);
-    this.#pool.on('error', () => {}); // The same error arrives below.
+    this.#pool.on('error', () => {}); // The worker's own 'error' event has the same error.
     worker.prependListener('error', (error) => this.#noteDeath(describeError(error)));
     this.gone = new Promise((resolve) => {
       worker.prependListener('exit', (code) => {
@@ -125,12 +125,12 @@ export class Thread implements Runner {
       this.#stopWithAddon();
     } else {
       Atomics.store(this.#cells, Cell.ending, 1);
-      // First, so that the thread unwinds while piscina does its bookkeeping.
+      // Before `pool.destroy()`, so that the thread unwinds while piscina does its bookkeeping.
       void this.#worker.terminate();
     }
     void this.#pool.destroy();
     this.#noteDeath(describeDeath('its thread was terminated'));
-    // Termination holds the loop until the thread is gone, which inside a native call is never.
+    // `terminate()` holds our event loop until the thread is gone, which inside a native call is never.
     const abandon = (): void => {
       this.#worker.unref();
       getEndingFlags().delete(this.#cells);
@@ -141,9 +141,10 @@ export class Thread implements Runner {
   /**
    * An addon that is calling into JavaScript as its thread is terminated aborts the process. So
    * the thread is asked to end between two turns of its loop, and frozen if it takes no turn.
+   * Every Node needs this: https://github.com/nodejs/node-addon-api/pull/902
    */
   #stopWithAddon(): void {
-    // piscina would call it.
+    // `pool.destroy()` calls `terminate()`, which can abort the process inside an addon.
     this.#worker.terminate = () => Promise.resolve(0);
     this.#port.postMessage('stop');
     const cancel = clock.at(clock.now() + SELF_STOP_MS, () => {
@@ -186,7 +187,7 @@ export class Thread implements Runner {
       // With the thread alive, this is data that could not be cloned.
       reply = this.#death ? null : failToSend(error, part);
     }
-    // No watchdog has asked for the copy.
+    // No watchdog has taken the port, so the copy of this result would stay in it for ever.
     if (this.#resultPort) workerThreads.receiveMessageOnPort(this.#resultPort);
     this.flush();
     return reply ?? crashWith(this.#death ?? describeDeath('its thread died'));
@@ -198,7 +199,7 @@ export class Thread implements Runner {
   }
 }
 
-/** On first use, so that a program with functions only never pays for it. */
+/** piscina is loaded on first use, so that a program with functions only never pays for it. */
 function loadPiscina(): typeof Piscina {
   const file = findHostFiles().piscina;
   return (createRequire(file)(file) as typeof import('piscina')).Piscina;

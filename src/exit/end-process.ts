@@ -1,7 +1,8 @@
 // The only place that ends the process from the main thread.
 //
 // process.exit() joins every worker thread and libuv's thread pool. A thread inside a native call
-// (execSync, a read of a FIFO) never lets go, and by then the watchdog has been stopped too.
+// (execSync, a read of a FIFO) never lets go, and by then the watchdog has been stopped too. That
+// holds on Node 20 to 26; `process.execve`, from 22.15, is the way past it.
 import { fs, util, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError, isInterruption } from '../runtime/error-info.js';
@@ -54,9 +55,9 @@ export function endProcess(exit: Exit): never {
 }
 
 /**
- * One at a time, and while the watchdog still runs: one that throws costs no other its turn, and
- * none is called twice if the watchdog has to come this way again. Returns the code, on which they
- * have the last word, as under `process.exit()`.
+ * Calls the `exit` listeners ourselves, while the watchdog still runs. A listener that throws does
+ * not keep the next from running, and none is called twice if the watchdog has to exit for us.
+ * Returns the exit code, which a listener can change, as it can under `process.exit()`.
  */
 function callExitListeners(code: number): number {
   const listeners = (getSharedState().exitListeners ??= process.rawListeners('exit'));
@@ -103,7 +104,7 @@ function arrangeDeath(risk: Risk, deadline: number): void {
   }
   const isLate = clock.now() > deadline + OVERTIME_LIMIT_MS;
   if (!(risk === Risk.seen && isLate) && startKiller(deadline)) return;
-  // Nothing will be behind this exit, so it is tried only if it is known to be safe.
+  // With no killer to end a hung exit, an ordinary exit is tried only if it is known to be safe.
   if (risk === Risk.seen || hasBusyPoolThread() !== false) process.kill(process.pid, 'SIGKILL');
 }
 
@@ -131,7 +132,7 @@ function startKiller(deadline: number): boolean {
   return killer?.on('error', () => {}).pid !== undefined;
 }
 
-/** Without the application's preloads. */
+/** The environment without NODE_OPTIONS, so that the application's preloads do not run again. */
 function getBareEnv(): NodeJS.ProcessEnv {
   return Object.fromEntries(
     Object.entries(process.env).filter(([name]) => !name.startsWith('NODE_')),

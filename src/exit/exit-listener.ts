@@ -28,7 +28,7 @@ export class ExitListener {
     const listeners = process.rawListeners('exit');
     shared.exitListeners = listeners.slice(listeners.indexOf(this.#hear) + 1);
     this.#onExit();
-    // Node calls them from here, and none must be called twice.
+    // Node goes on to call the remaining listeners itself, so `endProcess` must not.
     shared.exitListeners = [];
     // No tick follows a real exit. This is for a program that has merely emitted the event.
     process.nextTick(() => (shared.exitListeners = undefined));

@@ -61,7 +61,7 @@ export class ExitSequence {
     this.#pendingRuns.enter();
     this.watchdog?.arm(deadline);
     // This also keeps the process alive for a handler that waits on nothing.
-    const heartbeat = timers.setInterval(() => this.watchdog?.beat(), BEAT_INTERVAL_MS);
+    const heartbeat = timers.setInterval(() => this.watchdog?.beatOrPark(), BEAT_INTERVAL_MS);
     void run.finished.then((outcome) => this.#afterRun(outcome, ending.waits, heartbeat));
   }
 
@@ -81,7 +81,7 @@ export class ExitSequence {
     if (!this.#ending || this.#ending.isExiting) return;
     this.#ending.isExiting = true;
     // A main thread that has lost the run does not come back from this.
-    this.watchdog?.beat();
+    this.watchdog?.beatOrPark();
     if (mayFinish && !this.#ending.run.outcome) this.watchdog?.handOver();
     // A run that has finished is counted now, or its watchdog would take the wait for a stall.
     if (this.#ending.run.outcome && !this.#ending.isCounted)

@@ -43,10 +43,10 @@ export class Connection {
   readonly #owner: ConnectionOwner;
   /** In order. More than one means that the client pipelines. */
   readonly #exchanges: Exchange[] = [];
-  /** One that was answered before its body had arrived. */
+  /** A request that was answered before its body had arrived. */
   #upload: Exchange | undefined;
   #idleSince = clock.now();
-  /** The socket's count at that time. */
+  /** The socket's `bytesRead` at `#idleSince`. */
   #read = 0;
   #isReviewDue = false;
   #hasUpgraded = false;
@@ -58,13 +58,13 @@ export class Connection {
   constructor(socket: Socket, owner: ConnectionOwner) {
     this.#socket = socket;
     this.#owner = owner;
-    // A response that waits behind another hears nothing of it.
+    // A pipelined response that is still waiting for the socket gets no 'close' event of its own.
     socket.once('close', () =>
       this.#exchanges.slice().forEach((exchange) => this.#remove(exchange)),
     );
   }
 
-  /** What is said on it is no HTTP. */
+  /** Whether the socket carries another protocol than HTTP. */
   get isUpgraded(): boolean {
     return this.#owner.speaksHttp
       ? this.#hasUpgraded
@@ -97,7 +97,7 @@ export class Connection {
       this.review();
       const isPipelined = this.#exchanges.length > 0;
       if (this.#socket.writableEnded || (isPipelined && this.#hasLastRequest)) return false;
-      // Or a client that always has a request waiting would never be told to go.
+      // Otherwise a client that always has a request waiting would never be told to close.
       this.#hasLastRequest = isPipelined;
     }
     const exchange: Exchange = {
@@ -112,7 +112,7 @@ export class Connection {
     // Setting a header any earlier would change which arguments `writeHead` accepts.
     const { writeHead } = response as { writeHead: Function };
     response.writeHead = (code: number, second?: unknown, third?: unknown): ServerResponse => {
-      // It is given the socket once those before it have ended.
+      // Node gives a response the socket once the responses before it have ended.
       if (response.socket && this.#exchanges.includes(exchange))
         while (this.#exchanges[0] !== exchange) this.#exchanges.shift();
       if (this.#owner.stage !== 'serving' && this.#askToClose(exchange))
@@ -130,7 +130,7 @@ export class Connection {
     return true;
   }
 
-  /** Closes it if it is of no more use. `streamsEndAt` is when streams are. */
+  /** Closes the connection if it is of no more use. Streams are ended at `streamsEndAt`. */
   sweep(closingSince: number, streamsEndAt: number): void {
     const now = clock.now();
     const socket = this.#socket;
@@ -166,7 +166,7 @@ export class Connection {
       this.#wasKeptForUpload = this.#owner.stage === 'closing';
       return false;
     }
-    // Node closes the socket through this as soon as the response is out.
+    // Node calls `destroySoon` as soon as the response is out, which would cut the upload.
     if (isUploading) this.#socket.destroySoon = () => this.#endAfter(request);
     this.#hasLastRequest = true;
     response.shouldKeepAlive = false;

@@ -68,7 +68,7 @@ export function drain(
         waitingFor = ['`onClose`'];
         await onClose?.();
       } finally {
-        // Its failure costs no request.
+        // The requests in flight are waited for even if `onClose` has failed.
         waitingFor = [];
         await drained;
       }
@@ -76,6 +76,6 @@ export function drain(
       signal?.removeEventListener('abort', destroy);
     }
   };
-  // A minifier would change any other.
+  // Set explicitly, because a minifier renames functions.
   return Object.defineProperty(handler, 'name', { value: 'drain' });
 }

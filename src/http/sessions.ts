@@ -38,7 +38,7 @@ export class Sessions {
         this.#streams.set(stream, { headers, peer });
         stream.once('close', () => this.#streams.delete(stream));
       });
-      // Not before the request that it was opened for.
+      // A session that opens late is closed only after the request that it was opened for.
       if (this.#owner.stage === 'closing') session.once('stream', () => session.close());
     });
   }
@@ -80,7 +80,7 @@ export function keepWhileOpen<Open extends NodeJS.EventEmitter>(set: Set<Open>, 
   open.once('close', () => set.delete(open));
 }
 
-/** Node does not say which socket carries which. Those with no address, as on a pipe, count as one. */
+/** Node does not say which socket carries which session, so the peer's address has to. */
 export function identifyPeer(socket: Socket | undefined): string {
   return `${socket?.remoteAddress} ${socket?.remotePort}`;
 }

@@ -35,7 +35,7 @@ export class Traffic implements ConnectionOwner {
   readonly speaksHttp: boolean;
   /** Kept, since a closed server has no address. */
   port: number | undefined;
-  /** Each with its own `closeIdleConnections`, and until it has closed. */
+  /** The servers that have not closed yet, each with its original `closeIdleConnections`. */
   readonly #servers = new Map<AnyServer, (() => void) | undefined>();
   readonly #connections = new Map<Socket, Connection>();
   /** The sockets under TLS or HTTP/2, which may not have finished their handshake. */
@@ -139,7 +139,8 @@ export class Traffic implements ConnectionOwner {
         connection.sweep(closingSince, streamsEndAt);
       if (now >= streamsEndAt) this.#sessions.endStreams(now >= streamsEndAt + STREAM_END_MS);
       if (this.#carriers.size > 0) this.#sweepCarriers(closingSince, busyAt);
-      // For the connections that are older than our list. It would cut some of those on it.
+      // `closeIdleConnections` closes those that were accepted before `drain()` was called. It waits
+      // until none of ours is left, since it would cut a response that is still being sent.
       if (this.#connections.size === 0)
         for (const closeIdle of this.#servers.values()) closeIdle?.();
       await settleBy(
@@ -169,7 +170,7 @@ export class Traffic implements ConnectionOwner {
     for (const server of this.#servers.keys()) server.closeAllConnections?.();
   }
 
-  /** One that carries nothing has stalled in its handshake, or ignores GOAWAY. */
+  /** Closes the sockets that carry no request: they stalled in the handshake, or ignore GOAWAY. */
   #sweepCarriers(closingSince: number, busyAt: Map<string, number>): void {
     const now = clock.now();
     const peers = new Set([...this.#carriers].map(identifyPeer));
@@ -191,8 +192,8 @@ export class Traffic implements ConnectionOwner {
   }
 
   #close(server: AnyServer): void {
-    // http's close(), which `onClose` may call too, starts with this. It destroys a connection that
-    // was promised keep-alive, and one whose response has been ended with megabytes still to send.
+    // http's close(), which `onClose` may call too, starts by calling this method (Node 20 to 26).
+    // It destroys connections that were promised keep-alive, or have megabytes still to send.
     server.closeIdleConnections &&= () => {};
     // An error here only says that it was closed already.
     server.close(() => {

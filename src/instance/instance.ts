@@ -189,7 +189,7 @@ export class Instance implements Peer {
       new ExitWaits(Infinity).stop(this.#executors),
       this.#exitSequence.watchdog?.stop(),
     ]);
-    // A thread that will not stop would hang the exit, which only that listener can prevent.
+    // A thread that will not stop would hang the exit, which only our `exit` listener can prevent.
     if (this.#executors.hasBusyThread) this.#exitListener.attach();
   }
 
@@ -234,7 +234,7 @@ export class Instance implements Peer {
       const { timeout, order } = this.#settings.policy;
       const isNew = !this.#run;
       const run = this.#run ?? this.#createRun(cause);
-      // One wait for both, so that the watchdog has the values before a handler can block.
+      // `keepValues` and `launch` share this wait, so the values are sent before a handler can block.
       const mayBlock = afterTrigger(cause, timeout);
       if (isFinal && this.#state !== 'ending') {
         this.#state = 'ending';
@@ -244,7 +244,8 @@ export class Instance implements Peer {
       if (!isNew) return run;
       this.#controller?.abort();
       this.events.emit('start', cause.reason);
-      // The watchdog runs this one. Microtasks can still follow an exit that is Node's own.
+      // Inside process.exit() the watchdog runs the plan. It must not also be launched here, as it
+      // would be by the microtasks that follow the `exit` event of a natural end.
       if (cause.trigger === 'exit' && this.#behaviour.isNative) return run;
       const launch = (): void => {
         void run.start();

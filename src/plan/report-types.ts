@@ -1,4 +1,4 @@
-// The report as users see and store it. Options name these types, so they stand beside them.
+// The report as users see and store it. It is in this folder because the options use these types.
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { Reason, Where } from './types.js';
 

@@ -18,7 +18,7 @@ export class Reporter {
   readonly #settings: Settings;
   readonly #onEnd: (report: Report) => void;
   #last: Report | undefined;
-  /** What `#last` was made from, where `settle` made it. */
+  /** The inputs of the last `settle`. While they are the same, the report is not made again. */
   #basis: string | undefined;
   #isAnnounced = false;
 

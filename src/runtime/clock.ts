@@ -14,7 +14,8 @@ export interface Clock {
 const MAX_TIMER_MS = 2 ** 31 - 1;
 // Taken now, so that fake timers which a test installs later do not stop the deadline.
 const { setTimeout, clearTimeout, setImmediate, clearImmediate } = timers;
-// Those that are installed already cannot be asked for the real ones, except for this one.
+// Fakes that are installed already hide the real timers. @sinonjs/fake-timers, which Jest and
+// Vitest use, keeps the real `hrtime` on its `clock`.
 const hrtime =
   (process.hrtime as { clock?: { _hrtime?: NodeJS.HRTime } }).clock?._hrtime ?? process.hrtime;
 const startTimer =
@@ -75,7 +76,7 @@ function startNodeTimer(callback: () => void, ms: number): () => void {
   return () => clearTimeout(timer);
 }
 
-/** No fake reaches `Atomics.waitAsync`. It does not hold the event loop, so a port does. */
+/** No fake timer replaces `Atomics.waitAsync`. It does not hold the event loop, so a port does that. */
 function startAtomicTimer(callback: () => void, ms: number): () => void {
   const cell = new Int32Array(new SharedArrayBuffer(4));
   const { port1 } = new workerThreads.MessageChannel();

@@ -6,7 +6,7 @@ import { createError, tryCall } from './errors.js';
 export interface HostFiles {
   thread: string;
   process: string;
-  /** Exports piscina. Behind a file of its own, file tracers see it and bundlers do not. */
+  /** Exports piscina. File tracers follow the `require` in it, and bundlers never open the file. */
   piscina: string;
 }
 
@@ -35,7 +35,7 @@ export function checkDescriptors(): void {
   }
 }
 
-/** No thread can start once the working directory has been removed. */
+/** `new Worker()` fails once the working directory has been removed. */
 export function hasWorkingDirectory(): boolean {
   try {
     return Boolean(fs.realpathSync.native('.'));

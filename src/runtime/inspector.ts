@@ -31,7 +31,7 @@ export function getHelperOptions(): { execArgv: string[]; env: Record<string, st
   return { execArgv: [], env: mayInspect() ? {} : { [NO_INSPECTOR]: '1' } };
 }
 
-/** Under the permission model, connecting from a thread aborts the process instead of throwing. */
+/** Under the permission model, `connectToMainThread` aborts the process instead of throwing (Node 20). */
 function mayInspect(): boolean {
   return !Reflect.get(process, 'permission') && !(NO_INSPECTOR in process.env);
 }
@@ -94,7 +94,8 @@ async function reachThread<Value>(
   threadId: number,
   use: (evaluate: Evaluate) => Promise<Value>,
 ): Promise<Value | undefined> {
-  // Node attaches to all threads at once, and segfaults if one of them is just then ending.
+  // `NodeWorker.enable` attaches to all threads at once, and can segfault if one of them is just
+  // then ending. That was seen on Node 20, and is not known to be fixed.
   const isCalm = (): boolean => [...getEndingFlags()].every((flag) => Atomics.load(flag, 0) !== 1);
   const limit = clock.now() + ANSWER_MS;
   while (!isCalm()) if (!(await pollUntil(limit, isCalm))) return undefined;

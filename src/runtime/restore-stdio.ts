@@ -1,5 +1,6 @@
-// Node's own exit puts the standard streams back as it found them. A signal or `execve` passes that
-// by, and the next program on the same pipe or terminal would suffer.
+// Node's own exit puts the standard streams back as it found them. A signal or `execve` skips that
+// step, and leaves the next program a raw terminal or a non-blocking pipe. What Node does is in
+// https://github.com/nodejs/node/pull/24260
 import { SHORT_WAIT_MS } from '../timing.js';
 import { fs, workerThreads } from './builtins.js';
 import { tryCall } from './errors.js';
@@ -24,7 +25,10 @@ export function restoreStdio(): void {
   if (STDIO.some((fd) => !isatty(fd) && mayBeNonBlocking(fd))) runBriefly('true', [], STDIO);
 }
 
-/** Node 20 aborts as it exits if it cannot reset a terminal that has closed. It skips a closed fd. */
+/**
+ * Node 20, and 22 until mid-2025, abort at exit if they cannot reset a terminal that has closed, but
+ * skip a closed descriptor: https://github.com/nodejs/node/issues/51519
+ */
 export function closeDeadTerminal(): void {
   for (const fd of STDIO) {
     try {
@@ -40,7 +44,7 @@ function runBriefly(command: string, args: string[], stdio: (number | 'ignore')[
   tryCall(() => process.getBuiltinModule('node:child_process').spawnSync(command, args, options));
 }
 
-/** A background job has no business with the terminal, and is stopped if it tries. */
+/** The kernel stops a background job (SIGTTOU) that changes the terminal's settings. */
 function isInForeground(): boolean {
   const fields = readOwn('stat')?.replace(/.*\) /s, '').split(' ');
   return fields !== undefined && (fields[2] === fields[5] || fields[5] === '-1');

@@ -31,13 +31,13 @@ export interface CallEnd {
 interface SharedState {
   cells: Int32Array;
   peers: Set<Peer>;
-  /** What the watchdogs of released copies call. It is here for them to find. */
+  /** Used only by the first release, whose copies expect the field to exist. */
   bridges: object[];
   /** For each watchdog, the main thread's end of its calls. They know theirs by its index. */
   callEnds?: (CallEnd | undefined)[];
   /** An instance is ending the process, so the `exit` event is no news to the others. */
   isLeaving: boolean;
-  /** It is doing so for a watchdog, whose request can reach the main thread in two ways at once. */
+  /** The exit after a rescue has begun. It can be asked for twice: by a call, and by `release()`. */
   isRescued: boolean;
   printedCrashes: Set<unknown>;
   /** Once the `exit` event has begun: the listeners that have yet to be called. */

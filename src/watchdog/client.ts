@@ -77,7 +77,7 @@ export class WatchdogClient {
     this.#openJournal([]);
     this.keepValues();
     const interval = getStallInterval(settings.stallTimeout);
-    this.#stallTimer = timers.setInterval(() => this.beat(), interval).unref();
+    this.#stallTimer = timers.setInterval(() => this.beatOrPark(), interval).unref();
   }
 
   get owner(): RunOwner {
@@ -152,13 +152,13 @@ export class WatchdogClient {
    */
   record(entry: Entry, transfer: readonly Transferable[] = []): void {
     if (this.#journal === 'off') return;
-    this.beat();
+    this.beatOrPark();
     this.#open().port1.postMessage(entry, transfer);
-    this.beat();
+    this.beatOrPark();
   }
 
-  /** Returns only if this thread still owns the run. */
-  beat(): void {
+  /** Beats the heartbeat. If the watchdog has taken the run, it parks this thread and never returns. */
+  beatOrPark(): void {
     if (this.#answering > 0 || this.#heartbeat.beat()) return;
     // Back too late. All that is left to this thread is to serve the watchdog.
     const pendingRuns = new PendingRuns(getSharedState().cells);
@@ -171,7 +171,7 @@ export class WatchdogClient {
     this.#journal = 'off';
     timers.clearInterval(this.#stallTimer);
     this.#channel?.port1.close();
-    // The others keep their places, which their watchdogs know them by.
+    // This leaves a hole, because the other watchdogs find their entries by index.
     if (this.#index !== undefined) Reflect.deleteProperty(getCallEnds(), this.#index);
     await this.#thread?.worker.terminate();
   }

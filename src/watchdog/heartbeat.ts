@@ -60,7 +60,7 @@ export class Heartbeat {
     return this.#swap(OFFERED, 0);
   }
 
-  /** Returns whether the watchdog now owns it. */
+  /** Takes the run if there has been no beat since `count`. Returns whether it did. */
   take(count: number): boolean {
     return count >= 0 && this.#swap(count, TAKEN);
   }

@@ -19,7 +19,7 @@ export function listExitListeners(): Function[] {
   return process.rawListeners('exit').filter((listener) => !hostListeners.has(listener));
 }
 
-/** A host is terminated or killed, which calls none of them, and loggers flush there. */
+/** Loggers flush in `exit` listeners, and a host that is terminated or killed would call none. */
 export function callExitListeners(): void {
   for (const listener of listExitListeners()) {
     process.off('exit', listener as () => void);
@@ -27,7 +27,7 @@ export function callExitListeners(): void {
   }
 }
 
-/** Resolves with whether they were over by `limit`. There is no promise if none is under way. */
+/** Resolves with whether the writes were over by `limit`. There is no promise if none is under way. */
 export function awaitWrites(limit: number): Promise<boolean> | undefined {
   const isWriting = (): boolean => hasPendingIo('writes');
   if (!isWriting()) return undefined;
@@ -53,7 +53,7 @@ export function watchHandles(): () => boolean {
   const hook = process.getBuiltinModule('node:async_hooks').createHook(options).enable();
   return () => {
     hook.disable();
-    // Node lists only what is referenced. On what has ended or closed, this does nothing.
+    // `getActiveResourcesInfo` lists only what is referenced. `ref()` does nothing to what has closed.
     for (const resource of created) tryCall(() => resource.ref?.());
     return created.length > MAX_WATCHED || process.getActiveResourcesInfo().length > before;
   };

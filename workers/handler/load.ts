@@ -59,7 +59,10 @@ function pickExport(namespace: Record<string, unknown>, name: string): Exported 
   );
 }
 
-/** `--import tsx` does not reach `import()` on a worker thread, so the loader is registered here. */
+/**
+ * On Node 20, `--import tsx` does not reach `import()` on a worker thread, so the loader is registered
+ * here: https://github.com/privatenumber/tsx/issues/354
+ */
 async function prepareTypeScript(href: string): Promise<void> {
   if (hasTsx) return;
   const flag = process.execArgv.findLast((word) =>

@@ -54,7 +54,7 @@ function attach({ port, resultPort, cells: shared }: Attach): Promise<Reply> {
   return warmUp();
 }
 
-/** In place of a termination, which calls no listener either. */
+/** Ends this thread as `terminate()` would, without calling the module's `exit` listeners. */
 function stop(): void {
   for (const listener of listExitListeners()) process.off('exit', listener as () => void);
   process.exit();

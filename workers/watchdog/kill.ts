@@ -5,7 +5,8 @@ export function killProcess(): void {
   restoreStdio();
   process.kill(process.pid, 'SIGKILL');
   if (process.pid !== 1) return;
-  // PID 1 ignores even SIGKILL from within. A real fault ends it, and V8 has one on offer.
+  // PID 1 ignores even a SIGKILL from its own namespace. This fails one of V8's internal checks,
+  // which aborts the process.
   process.getBuiltinModule('node:v8').setFlagsFromString('--expose-trigger-failure');
   process.getBuiltinModule('node:vm').runInNewContext('triggerCheckFalse()');
 }

@@ -24,7 +24,7 @@ type Answer<Name extends keyof MainThreadCalls> = ReturnType<MainThreadCalls[Nam
  */
 export class MainThreadLink {
   /** `stuck` and `paused` (at a debugger's breakpoint, which is no stall) are within reach. */
-  state: 'waiting' | 'stuck' | 'paused' | 'unreachable';
+  state: 'insideExit' | 'stuck' | 'paused' | 'unreachable';
   readonly #data: WatchdogData;
   readonly #answers = new Map<number, (entry: EntryOf<'answer'>) => void>();
   /** The open calls that run the user's code, each with its first argument: a handler's id. */
@@ -34,7 +34,7 @@ export class MainThreadLink {
   #session: Session | undefined;
   #serial = 0;
 
-  constructor(data: WatchdogData, state: 'waiting' | 'unreachable') {
+  constructor(data: WatchdogData, state: 'insideExit' | 'unreachable') {
     this.#data = data;
     this.state = state;
   }
@@ -68,7 +68,7 @@ export class MainThreadLink {
       if (!this.#recovery || this.#userCalls.size > 0) return;
       // It was only slow.
       this.#recovery = undefined;
-      this.state = 'waiting';
+      this.state = 'insideExit';
       this.close();
     });
   }
@@ -82,7 +82,7 @@ export class MainThreadLink {
     if (USER_CODE.includes(name)) this.#userCalls.set(serial, args[0]);
     this.#data.journal.postMessage({ serial, name, args } satisfies MainThreadCall);
     new PendingRuns(this.#data.pendingRuns).announceCall();
-    if (this.state !== 'waiting') this.#interrupt();
+    if (this.state !== 'insideExit') this.#interrupt();
     return new Promise((resolve, reject) => {
       this.#answers.set(serial, ({ value, error }) =>
         error ? reject(reviveError(error)) : resolve(value as Answer<Name>),
@@ -105,7 +105,7 @@ export class MainThreadLink {
    */
   recover(id?: number): Promise<unknown> | undefined {
     const isStuck = [...this.#userCalls.values()].some((open) => id === undefined || open === id);
-    if (this.state === 'waiting' && isStuck)
+    if (this.state === 'insideExit' && isStuck)
       this.#recovery = settleBy(
         clock.now() + SHORT_WAIT_MS,
         this.probe().then(() => this.#interrupt()),

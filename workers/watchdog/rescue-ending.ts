@@ -48,7 +48,10 @@ export class RescueEnding {
     const main = this.#main;
     const limit = this.#pastDeadline(REPORT_LIMIT_MS, SHORT_WAIT_MS);
     const { reason: _mainHasIt, ...facts } = outcome;
-    const answerMs = Math.max(MAIN_ANSWER_MS, main.state === 'waiting' ? limit - clock.now() : 0);
+    const answerMs = Math.max(
+      MAIN_ANSWER_MS,
+      main.state === 'insideExit' ? limit - clock.now() : 0,
+    );
     const judged = await main.ask(() => main.call('judge', facts), answerMs);
     const report = judged ?? buildReport(outcome, this.#latest.ending?.ownCode ?? 0);
     // A main thread that hangs inside process.exit() has printed the report already.
@@ -68,16 +71,16 @@ export class RescueEnding {
   async exit(code: number, hasThreadAtWork: boolean): Promise<void> {
     const main = this.#main;
     await main.recover();
-    const isWaiting = main.state === 'waiting';
+    const isInsideExit = main.state === 'insideExit';
     // What stuck code has started cannot be known.
     this.#pendingRuns.note(
       code,
-      hasThreadAtWork ? Risk.seen : isWaiting ? Risk.none : Risk.suspected,
+      hasThreadAtWork ? Risk.seen : isInsideExit ? Risk.none : Risk.suspected,
     );
     const isLast = this.#pendingRuns.finish();
-    if (isWaiting) void main.call('resume');
+    if (isInsideExit) void main.call('resume');
     if (!isLast) return;
-    if (isWaiting) {
+    if (isInsideExit) {
       // Unless one of its other listeners is stuck, the exit stops this thread first.
       await sleepUntil(this.#pastDeadline(OVERTIME_LIMIT_MS, MAIN_ANSWER_MS));
       this.#pendingRuns.note(EXIT_TIMEOUT, Risk.suspected);

@@ -60,7 +60,7 @@ export class RescueExecutor implements Executor {
     if (dispatch) return this.#watch(job, record, dispatch);
     // A function, or a module whose `data` function had not returned. Either needs the event loop.
     job.end(
-      this.#main.state === 'waiting'
+      this.#main.state === 'insideExit'
         ? { status: 'failed', error: describeInterruption(EXIT_CALLED), endedAt: clock.now() }
         : {
             status: 'timeout',
@@ -101,7 +101,7 @@ export class RescueExecutor implements Executor {
   #callFunction(job: Job): Execution {
     let cancel: (() => void) | undefined;
     const call = (): void => {
-      if (this.#main.state !== 'waiting' && job.endsAt !== Infinity) {
+      if (this.#main.state !== 'insideExit' && job.endsAt !== Infinity) {
         cancel = clock.at(clock.now() + POLL_MS, call);
         return;
       }

@@ -59,11 +59,11 @@ export class Rescue {
     main.listen();
     const ending = new RescueEnding(this.#data, this.#journal, main, this.#output);
     const locate = async (): Promise<string | undefined> =>
-      main.state === 'waiting' ? undefined : main.ask(() => main.locate(), SHORT_WAIT_MS);
+      main.state === 'insideExit' ? undefined : main.ask(() => main.locate(), SHORT_WAIT_MS);
     const locating = locate();
     const executor = new RescueExecutor(this.#journal, this.#executors, main, this.#output);
     void executor.halt();
-    if (main.state === 'waiting') {
+    if (main.state === 'insideExit') {
       // As in any run, a module is to be on its thread before a function of its phase can block.
       const ms = Math.min(ending.deadline - clock.now(), DEFAULT_TIMEOUT) / 10;
       await settleBy(
@@ -73,7 +73,7 @@ export class Rescue {
     }
     const outcome = await this.#runRest(main, executor);
     await main.recover();
-    if (main.state !== 'waiting')
+    if (main.state !== 'insideExit')
       Object.assign(outcome, { cutBy: 'watchdog', stuckAt: (await locating) ?? (await locate()) });
 
     const stopping = settleBy(clock.now() + SHORT_WAIT_MS, Promise.resolve(this.#executors.stop()));
@@ -88,7 +88,7 @@ export class Rescue {
     const findObstacle = ({ id, where, source }: Step): ErrorInfo | undefined => {
       const canRun =
         where === 'main'
-          ? main.state === 'waiting'
+          ? main.state === 'insideExit'
           : main.isReachable || source === 'none' || records.get(id)?.value;
       return canRun ? undefined : describeTimeout(MAIN_STUCK);
     };

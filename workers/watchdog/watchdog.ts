@@ -39,7 +39,7 @@ async function watch(): Promise<void> {
     if (heartbeat.accept()) {
       rescue?.cancel();
       journal.read();
-      return new Rescue(data, journal).run(new MainThreadLink(data, 'waiting'));
+      return new Rescue(data, journal).run(new MainThreadLink(data, 'insideExit'));
     }
     const wakeAt = clock.now() + (heartbeat.isArmed ? WATCHDOG_TICK_MS : stallInterval);
     // A timer could not be cut short by a trigger, but a rescue's threads need the event loop.
