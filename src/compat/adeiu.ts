@@ -61,6 +61,7 @@ function update(target: unknown, change: (timeouts: Registration['timeouts']) =>
   const instance = (shared ??= createInstance({
     policy: { timeout: Infinity, onError: 'continue', sharesDeadline: false, order: 'together' },
     exitCode: ({ status }) => (status === 'ok' ? Number(process.exitCode ?? 0) : 1),
+    linger: 2000,
     goesFirst: true,
     hearsLaterTriggers: false,
   }));

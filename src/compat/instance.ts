@@ -12,7 +12,7 @@ export interface InstanceOptions extends Pick<
 > {
   /** The adapter may go on changing it. */
   policy: Policy;
-  linger?: number;
+  linger: number;
   exitCode: (report: Report) => number;
 }
 

@@ -89,6 +89,10 @@ export class Executors implements Executor {
     return this.#poolFor(step).finishParts(step);
   }
 
+  endIdleFunctions(): void {
+    this.#main.endIdle();
+  }
+
   /** Announces a handler that will be run, so that a runner can be ready for it. */
   expect(step: Step): void {
     if (step.where === 'main') return;

@@ -4,7 +4,7 @@ import { util } from '../runtime/builtins.js';
 import { describeInterruption, reviveError } from '../runtime/error-info.js';
 import { createError } from '../runtime/errors.js';
 import { EXIT_CALLED, trapExit } from '../runtime/trap-exit.js';
-import { failWith, invoke, isThenable } from './invoke.js';
+import { failWith, invoke, isIdle, isThenable } from './invoke.js';
 
 /** Calls a function where no promise callback will ever run: inside `process.exit()`. */
 export function callInsideExit(handler: Handler, call: Call): Result {
@@ -41,7 +41,7 @@ function requireSettled(returned: unknown): undefined {
   const [, state, rest = ''] = /^[^{]*\{\s*<(pending|rejected)>(.*)/.exec(shown) ?? [];
   if (state === 'rejected')
     throw reviveError({ name: 'Error', message: rest.replace(/^ (Error: )?| \}$/g, '') });
-  if (state === 'pending') {
+  if (state === 'pending' && !isIdle(returned)) {
     throw reviveError(
       describeInterruption(
         `${EXIT_CALLED}, so its promise cannot settle. Only a module can be asynchronous there`,

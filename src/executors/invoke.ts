@@ -1,5 +1,12 @@
 // Calling a handler, the same way on the main thread, a worker thread and in a child process.
-import type { Handler, HandlerContext, Payload, Signature } from '../plan/types.js';
+import {
+  IS_IDLE,
+  type Handler,
+  type HandlerContext,
+  type IdlePromise,
+  type Payload,
+  type Signature,
+} from '../plan/types.js';
 import type { Call, Result } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import { describeError, describeTimeout, reviveError } from '../runtime/error-info.js';
@@ -56,6 +63,11 @@ export function withPayload(
 
 export function failWith(thrown: unknown, endedAt = clock.now()): Result {
   return { status: 'failed', error: describeError(thrown), thrown, endedAt };
+}
+
+/** Whether a handler's pending promise says that stopping it now would lose nothing. */
+export function isIdle(returned: unknown): boolean {
+  return (returned as IdlePromise | undefined)?.[IS_IDLE]?.() === true;
 }
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {

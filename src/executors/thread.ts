@@ -5,6 +5,7 @@ import { clock } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
 import { createRequire, findHostFiles } from '../runtime/files.js';
 import { freezeThread, getEndingFlags, readThreadStack } from '../runtime/inspector.js';
+import { withoutOpeningStdio } from '../runtime/stdio.js';
 import { createStartEnv } from './host-environment.js';
 import {
   Cell,
@@ -89,7 +90,7 @@ export class Thread implements Runner {
   static start(options: RunnerOptions, env: NodeJS.ProcessEnv): Thread {
     const flags = options.getFlags().filter((flag) => !refusedFlags.has(flag));
     try {
-      return new Thread(options, env, flags);
+      return withoutOpeningStdio(options.write, () => new Thread(options, env, flags));
     } catch (error) {
       const { code, message } = describeError(error);
       if (code !== 'ERR_WORKER_INVALID_EXEC_ARGV') throw error;

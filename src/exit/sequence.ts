@@ -5,15 +5,16 @@ import type { Reason } from '../plan/types.js';
 import { isText } from '../report/publish.js';
 import type { Reporter } from '../report/reporter.js';
 import type { Run } from '../run/coordinator.js';
-import type { Outcome } from '../run/outcome.js';
+import { roundTime, type Outcome } from '../run/outcome.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
+import { callIfLoopLives, clock } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
 import { isInsideHost } from '../runtime/host-mark.js';
 import { escapeText, write } from '../runtime/output.js';
 import { getSharedState, PendingRuns, Risk } from '../runtime/shared-state.js';
 import { EXIT_CALLED } from '../runtime/trap-exit.js';
-import { BEAT_INTERVAL_MS } from '../timing.js';
-import type { ListenerWork } from '../triggers/listener-work.js';
+import { BEAT_INTERVAL_MS, SHORT_WAIT_MS } from '../timing.js';
+import type { AppShutdown } from '../triggers/app-shutdown.js';
 import { awaitHandovers, WatchdogClient } from '../watchdog/client.js';
 import { endProcess } from './end-process.js';
 import { assessRisk, ExitWaits } from './waits.js';
@@ -22,7 +23,17 @@ export interface ExitSequenceOptions {
   settings: Settings;
   executors: Executors;
   reporter: Reporter;
-  listenerWork: ListenerWork;
+  app: AppShutdown;
+}
+
+/** A process that is committed to ending. */
+interface Ending extends Pick<Outcome, 'linger' | 'hasCutWork'> {
+  run: Run;
+  waits: ExitWaits;
+  /** Beats for the watchdog, and keeps the process alive for a handler that waits on nothing. */
+  heartbeat: NodeJS.Timeout;
+  isCounted?: boolean;
+  isExiting?: boolean;
 }
 
 /**
@@ -39,15 +50,7 @@ export class ExitSequence {
   readonly #options: ExitSequenceOptions;
   readonly #pendingRuns = new PendingRuns(getSharedState().cells);
   /** From `begin` on. */
-  #ending:
-    | {
-        run: Run;
-        waits: ExitWaits;
-        isCounted: boolean;
-        isExiting?: boolean;
-        linger?: Report['linger'];
-      }
-    | undefined;
+  #ending: Ending | undefined;
 
   constructor(options: ExitSequenceOptions) {
     this.#options = options;
@@ -57,12 +60,21 @@ export class ExitSequence {
 
   /** Commits the process to ending once `run` has finished, by `deadline`. */
   begin(run: Run, deadline: number): void {
-    const ending = (this.#ending = { run, waits: new ExitWaits(deadline), isCounted: false });
+    const heartbeat = timers.setInterval(() => this.watchdog?.beatOrPark(), BEAT_INTERVAL_MS);
+    const ending = (this.#ending = { run, heartbeat, waits: new ExitWaits(deadline) });
+    this.#options.app.work.deadline = deadline;
     this.#pendingRuns.enter();
     this.watchdog?.arm(deadline);
-    // This also keeps the process alive for a handler that waits on nothing.
-    const heartbeat = timers.setInterval(() => this.watchdog?.beatOrPark(), BEAT_INTERVAL_MS);
-    void run.finished.then((outcome) => this.#afterRun(outcome, ending.waits, heartbeat));
+    void run.finished.then((outcome) => this.#afterRun(outcome, ending));
+  }
+
+  /** Under `afterApp`, after `begin`: resolves when the handlers are to start. */
+  async awaitApp(): Promise<void> {
+    const ending = this.#ending as Ending;
+    const hasEnded = await this.#awaitApp(ending, ending.run.awaitApp());
+    this.#options.app.end();
+    ending.run.endApp(hasEnded ? 'ok' : 'timeout');
+    if (!ending.isExiting) this.watchdog?.sendValues();
   }
 
   setDeadline(deadline: number): void {
@@ -74,6 +86,7 @@ export class ExitSequence {
   force(): void {
     this.#ending?.waits.force();
     this.#ending?.run.interrupt('sigint', 'a SIGINT forced the exit');
+    this.#options.app.end();
   }
 
   /** Every instance does this before any of them goes on to `insideExit`. */
@@ -82,6 +95,8 @@ export class ExitSequence {
     this.#ending.isExiting = true;
     // A main thread that has lost the run does not come back from this.
     this.watchdog?.beatOrPark();
+    this.#ending.run.endApp('ok');
+    if (mayFinish) this.#options.executors.endIdleFunctions();
     if (mayFinish && !this.#ending.run.outcome) this.watchdog?.handOver();
     // A run that has finished is counted now, or its watchdog would take the wait for a stall.
     if (this.#ending.run.outcome && !this.#ending.isCounted)
@@ -104,7 +119,7 @@ export class ExitSequence {
     const risk = wasHandedOver
       ? this.#pendingRuns.risk
       : mayHang
-        ? assessRisk(executors)
+        ? assessRisk(executors, 'poolAfterLoop')
         : Risk.none;
     if (risk === Risk.none || !workerThreads.isMainThread) return;
     if (!wasHandedOver) void executors.stop();
@@ -124,11 +139,12 @@ export class ExitSequence {
     endProcess({ code, risk, signal, deadline, onNewCode: (final) => reporter.amend(final) });
   }
 
-  async #afterRun(outcome: Outcome, waits: ExitWaits, heartbeat: NodeJS.Timeout): Promise<void> {
-    const { executors, reporter, settings, listenerWork } = this.#options;
+  async #afterRun(outcome: Outcome, ending: Ending): Promise<void> {
+    const { executors, reporter, settings, app } = this.#options;
+    const { waits, heartbeat } = ending;
     this.watchdog?.record({ type: 'finished' });
     const stopped = waits.stop(executors);
-    if (listenerWork.hasStarted) await this.#linger(waits);
+    if (app.work.hasStarted && !waits.isForced) await stopped.then(() => this.#linger(ending));
     const { status } = this.#settle(outcome);
     await waits.wait(reporter.reporting);
     await stopped;
@@ -137,7 +153,7 @@ export class ExitSequence {
     // An instance whose run() is still going gets to finish.
     for (const peer of getSharedState().peers) peer.join(false);
     heartbeat.unref();
-    if (!this.#count(outcome, assessRisk(executors))) return;
+    if (!this.#count(outcome, assessRisk(executors, 'pool'))) return;
 
     const { code, risk } = this.#pendingRuns;
     const { reason } = outcome;
@@ -152,9 +168,11 @@ export class ExitSequence {
     }
     // Node has a verdict of its own on a script that ends by itself: 13 for an unsettled
     // top-level await. So it may end that way, unless a handler left the event loop busy.
-    if (isClean && risk === Risk.none && endsByItself(reason) && !settings.exitCode)
-      callIfLoopLives(() => this.#end(reporter.ownCode, risk));
-    else this.#end(code, risk, signal);
+    if (!isClean || risk !== Risk.none || !endsByItself(reason) || settings.exitCode)
+      return this.#end(code, risk, signal);
+    // Our handlers have revived the loop, so Node would call these once more than without us.
+    process.removeAllListeners('beforeExit');
+    callIfLoopLives(() => this.#end(reporter.ownCode, risk));
   }
 
   #afterRescue(): void {
@@ -167,23 +185,49 @@ export class ExitSequence {
     this.#end(code, risk);
   }
 
-  async #linger(waits: ExitWaits): Promise<void> {
-    const { listenerWork, settings, reporter } = this.#options;
-    const linger = await waits.linger(listenerWork, settings.linger);
-    if (this.#ending) this.#ending.linger = linger;
-    if (linger?.status !== 'timeout' || reporter.targets.print === 'json') return;
+  async #awaitApp({ heartbeat }: Ending, limit: number, isDone?: () => boolean): Promise<boolean> {
+    heartbeat.unref();
+    const hasEnded = await this.#options.app.wait(limit, isDone);
+    heartbeat.ref();
+    return hasEnded;
+  }
+
+  /** Waits for the work that the trigger's other listeners have started. */
+  async #linger(ending: Ending): Promise<void> {
+    const { app, settings, reporter } = this.#options;
+    const start = clock.now();
+    const limit = Math.min(
+      start + (settings.linger ?? Infinity),
+      Math.max(ending.waits.deadline, start + SHORT_WAIT_MS),
+    );
+    const isDone = (): boolean => app.work.pending === 'none';
+    // Node calls a `beforeExit` listener that has used the event loop again, once that is empty.
+    const mayGoOn = app.work.hasUsedLoop && endsByItself(ending.run.reason);
+    if (mayGoOn || !isDone()) await this.#awaitApp(ending, limit, isDone);
+    const { pending, names } = app.work;
+    app.end();
+    const duration = roundTime(clock.now() - start);
+    ending.linger = { duration, status: pending === 'none' ? 'ok' : 'timeout' };
+    ending.hasCutWork = pending === 'work' && settings.linger === undefined;
+    if (pending === 'none' || reporter.targets.print === 'json') return;
+    const what = pending === 'work' ? 'work' : 'a repeating timer';
+    const remedy =
+      pending === 'repeating'
+        ? 'Clear it or unref() it'
+        : `Raise \`${ending.hasCutWork ? 'timeout' : 'linger'}\`, or register it as a handler`;
+    const who = escapeText([...names].join(', '));
     write(
       2,
-      `lastrites: work that other listeners started (${escapeText(listenerWork.names.join(', '))}) was cut ` +
-        `after ${Math.round(linger.duration)} ms. Raise \`linger\`, or register it as a handler.\n`,
+      `lastrites: ${what} that other listeners started (${who}) was cut after ${Math.round(duration)} ms. ${remedy}.\n`,
     );
   }
 
   #settle(outcome: Outcome): Report {
-    const { waits, linger } = this.#ending ?? {};
+    const { waits, linger, hasCutWork } = this.#ending ?? {};
     return this.#options.reporter.settle({
       ...outcome,
       linger,
+      hasCutWork,
       cutBy: waits?.isForced ? 'sigint' : outcome.cutBy,
     });
   }
@@ -198,11 +242,6 @@ export class ExitSequence {
     if (!isLast) void this.watchdog?.stop();
     return isLast;
   }
-}
-
-/** A timer alone would not do: it can fire at the end of the event loop's very last turn. */
-function callIfLoopLives(callback: () => void): void {
-  timers.setInterval(() => timers.setImmediate(callback).unref(), 1).unref();
 }
 
 function endsByItself(reason: Reason): boolean {

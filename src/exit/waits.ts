@@ -1,14 +1,11 @@
 import type { Executors } from '../executors/executors.js';
 import { DEFAULT_TIMEOUT } from '../plan/options.js';
-import type { Report } from '../plan/report-types.js';
-import { roundTime } from '../run/outcome.js';
 import { clock, nextTurn, pollUntil, settleBy } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
-import { drainOutput } from '../runtime/output.js';
+import { drainOutput } from '../runtime/stdio.js';
 import { Risk } from '../runtime/shared-state.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
 import { JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
-import type { ListenerWork } from '../triggers/listener-work.js';
 
 /** After a forced exit, all waits together get this long. */
 const FORCED_WAIT_MS = 100;
@@ -56,15 +53,6 @@ export class ExitWaits {
     if (hasPendingIo('pool')) await this.#poll(() => !hasPendingIo('pool'), THREAD_WAIT_MS);
   }
 
-  /** Waits for what the trigger's other listeners started. There is no result if they started nothing. */
-  async linger(work: ListenerWork, ms: number): Promise<Report['linger']> {
-    const start = clock.now();
-    if (work.isPending) await this.#poll(() => !work.isPending, ms);
-    const status = work.isPending ? 'timeout' : 'ok';
-    work.stop();
-    return work.hasStarted ? { duration: roundTime(clock.now() - start), status } : undefined;
-  }
-
   async #poll(isDone: () => boolean, most: number): Promise<void> {
     let isWanted = true;
     await this.wait(
@@ -75,7 +63,7 @@ export class ExitWaits {
   }
 }
 
-export function assessRisk(executors: Executors): Risk {
-  if (executors.hasBusyThread || hasPendingIo('pool')) return Risk.seen;
+export function assessRisk(executors: Executors, scope: 'pool' | 'poolAfterLoop'): Risk {
+  if (executors.hasBusyThread || hasPendingIo(scope)) return Risk.seen;
   return executors.hasAbandonedFunction ? Risk.suspected : Risk.none;
 }

@@ -71,6 +71,14 @@ export class Connection {
       : this.#socket.bytesRead + this.#socket.bytesWritten > 0;
   }
 
+  /** Whether closing the socket now would cut something short. */
+  get isBusy(): boolean {
+    if (this.isUpgraded) return !this.#socket.destroyed;
+    return (
+      this.#isUploading() || this.#exchanges.some(({ response }) => !response.writableFinished)
+    );
+  }
+
   upgrade(): void {
     this.#hasUpgraded = true;
   }

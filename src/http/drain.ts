@@ -2,7 +2,7 @@ import type { Server as HttpServer } from 'node:http';
 import type { Http2SecureServer, Http2Server } from 'node:http2';
 import type { Server } from 'node:net';
 import { aDelay, aFunction, checkOptions, checkValue, type Rule } from '../plan/check.js';
-import type { HandlerContext } from '../plan/types.js';
+import { IS_IDLE, type HandlerContext } from '../plan/types.js';
 import { clock } from '../runtime/clock.js';
 import { tryCall } from '../runtime/errors.js';
 import { watchServer } from './watch.js';
@@ -39,7 +39,8 @@ export function drain(
   const { delay = 0, onClose, streamTimeout = Infinity } = options;
   const traffic = watchServer(server);
 
-  const handler: ReturnType<typeof drain> = async ({ signal, timeLeft } = {}) => {
+  let hasClosed = !onClose;
+  const run: ReturnType<typeof drain> = async ({ signal, timeLeft } = {}) => {
     let waitingFor: string[] = [];
     let endDelay: (() => void) | undefined;
     const destroy = (): void => {
@@ -67,6 +68,7 @@ export function drain(
       try {
         waitingFor = ['`onClose`'];
         await onClose?.();
+        hasClosed = true;
       } finally {
         // The requests in flight are waited for even if `onClose` has failed.
         waitingFor = [];
@@ -76,6 +78,9 @@ export function drain(
       signal?.removeEventListener('abort', destroy);
     }
   };
+  // An application's own `server.close(() => process.exit())` comes a moment before we are done.
+  const handler: typeof run = (context) =>
+    Object.assign(run(context), { [IS_IDLE]: () => hasClosed && traffic.isIdle });
   // Set explicitly, because a minifier renames functions.
   return Object.defineProperty(handler, 'name', { value: 'drain' });
 }

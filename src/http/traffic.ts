@@ -55,6 +55,12 @@ export class Traffic implements ConnectionOwner {
     this.addServer(server);
   }
 
+  /** Whether every request has been answered, and no stream is open. */
+  get isIdle(): boolean {
+    const isBusy = [...this.#connections.values()].some((connection) => connection.isBusy);
+    return !isBusy && !this.#sessions.isBusy && this.#abandoned.size === 0;
+  }
+
   /** `first` is a connection that it has accepted already. */
   addServer(server: AnyServer, first?: Socket): void {
     const isCarried = 'setSecureContext' in server || 'updateSettings' in server;

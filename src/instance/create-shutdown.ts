@@ -7,7 +7,8 @@ import type { HandlerFunction, HandlerInfo, Step } from '../plan/types.js';
 import { workerThreads } from '../runtime/builtins.js';
 import { isInsideHost } from '../runtime/host-mark.js';
 import { warn } from '../runtime/output.js';
-import { chooseTriggers, isInsideTestRunner } from '../triggers/defaults.js';
+import { chooseTriggers } from '../triggers/defaults.js';
+import { isInsideTestRunner } from '../triggers/test-runners.js';
 import { NATIVE } from './behaviour.js';
 import type { Listener, ShutdownEvents } from './events.js';
 import { Instance } from './instance.js';
@@ -63,8 +64,9 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
   if (wantsSignals && !isTested && !workerThreads.isMainThread) {
     warn(
       'ERR_LASTRITES_NOT_MAIN_THREAD',
-      'No signal reaches a worker thread. Call createShutdown() on the main thread, ' +
-        'or pass `triggers: []` and call run().',
+      'No signal reaches a worker thread. If this is a preload, which every worker inherits, ' +
+        'call createShutdown() only if `isMainThread`. To clean up after this thread, pass ' +
+        '`triggers: []` and call run().',
     );
   }
   if (settings.warm && wantsSignals && !isTested) scheduleWarmUp();

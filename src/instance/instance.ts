@@ -6,6 +6,7 @@ import { ExitWaits } from '../exit/waits.js';
 import type { Settings } from '../plan/options.js';
 import { Plan } from '../plan/plan.js';
 import type { Report } from '../plan/report-types.js';
+import { isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Payload } from '../plan/types.js';
 import { Reporter } from '../report/reporter.js';
 import { formatFailures } from '../report/text.js';
@@ -15,13 +16,16 @@ import type { Observer } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import { createError } from '../runtime/errors.js';
 import { isInsideHost } from '../runtime/host-mark.js';
-import { guardOutput, printCrash, warn, write } from '../runtime/output.js';
-import { getSharedState, type Peer } from '../runtime/shared-state.js';
-import { isForTestRunner } from '../triggers/defaults.js';
+import { printCrash, warn, write } from '../runtime/output.js';
+import { getSharedState, runAsOurs, type Peer } from '../runtime/shared-state.js';
+import { guardOutput } from '../runtime/stdio.js';
+import { AppShutdown } from '../triggers/app-shutdown.js';
+import { hasCrashListener } from '../triggers/crashes.js';
 import { afterTrigger } from '../triggers/launchers.js';
-import { ListenerWork } from '../triggers/listener-work.js';
 import { Listeners } from '../triggers/listeners.js';
-import { runAsOurs } from '../triggers/own-listeners.js';
+import { listOtherListeners } from '../triggers/own-listeners.js';
+import { watchSelfSignals } from '../triggers/self-signal.js';
+import { isForTestRunner, watchForNodeTest } from '../triggers/test-runners.js';
 import type { Behaviour } from './behaviour.js';
 import { Events } from './events.js';
 import { runNonTerminating } from './non-terminating.js';
@@ -43,7 +47,7 @@ export class Instance implements Peer {
   readonly #behaviour: Behaviour;
   readonly #executors: Executors;
   readonly #reporter: Reporter;
-  readonly #listenerWork = new ListenerWork();
+  readonly #app = new AppShutdown();
   readonly #exitSequence: ExitSequence;
   readonly #exitListener = new ExitListener(() => this.#onExit());
   #state: State = 'idle';
@@ -52,7 +56,12 @@ export class Instance implements Peer {
   #result: Promise<Report> | undefined;
   #disposal: Promise<void> | undefined;
   #unguardOutput: (() => void) | undefined;
+  #unwatchTests: (() => void) | undefined;
   #awaitingReady = 0;
+  /** Under `afterApp`, the application listens for the signal that has come. */
+  #isAppFirst = false;
+  /** When the process last signalled its own group, which delivers the signal to it too. */
+  #signalledGroupAt = -Infinity;
 
   constructor(settings: Settings, behaviour: Behaviour) {
     this.#settings = settings;
@@ -74,17 +83,19 @@ export class Instance implements Peer {
       onIdleDeath: ({ message }) =>
         warn('ERR_LASTRITES_CRASHED', `A handler module crashed before its turn: ${message}`),
     }));
-    const listenerWork = this.#listenerWork;
-    this.#exitSequence = new ExitSequence({ settings, executors, reporter, listenerWork });
+    this.#exitSequence = new ExitSequence({ settings, executors, reporter, app: this.#app });
     this.listeners = new Listeners({
       ...behaviour,
       deliver: (cause) => this.#deliver(cause),
-      work: settings.linger > 0 ? listenerWork : undefined,
+      afterApp: settings.afterApp,
+      follow: settings.linger === 0 && !settings.afterApp ? undefined : this.#follow,
     });
     for (const name of settings.triggers) this.listeners.setTrigger(name, true);
     if (isInsideHost()) return;
     getSharedState().peers.add(this);
     if (settings.triggers.length > 0) this.#exitListener.attach();
+    if (settings.triggers.length > 0 || settings.stallTimeout !== Infinity)
+      this.#unwatchTests = watchForNodeTest(() => this.#exitSequence.watchdog?.ignoreStalls());
     if (settings.warm) executors.warm();
   }
 
@@ -151,7 +162,8 @@ export class Instance implements Peer {
   }
 
   join(always: boolean): void {
-    if (always) this.#listenerWork.dropPromises();
+    if (always && this.#isAppFirst) this.#app.end();
+    else if (always) this.#app.work.excuseCaller();
     if (always || this.#state === 'running') this.#start({ reason: { type: 'manual' } }, true);
   }
 
@@ -182,6 +194,7 @@ export class Instance implements Peer {
     this.#state = 'disposed';
     this.listeners.clear();
     this.#unguardOutput?.();
+    this.#unwatchTests?.();
     getSharedState().peers.delete(this);
     this.#exitListener.detach();
     for (const { step } of this.plan.list()) if (step.afterDeath) this.#executors.forget(step);
@@ -191,6 +204,27 @@ export class Instance implements Peer {
     ]);
     // A thread that will not stop would hang the exit, which only our `exit` listener can prevent.
     if (this.#executors.hasBusyThread) this.#exitListener.attach();
+  }
+
+  /** The application's own listeners for a trigger are about to have their turn. */
+  readonly #follow = (listeners: Function[], name: string): void => {
+    const { afterApp, linger } = this.#settings;
+    if (afterApp && isSignal(name) && this.#state === 'idle') {
+      this.#isAppFirst = true;
+      this.listeners.hideForTurn(name);
+    } else if (linger !== 0 && !(isSignal(name) && (this.#isAppFirst || this.#app.isOver))) {
+      this.#app.work.follow(listeners);
+    }
+  };
+
+  /** The process has sent itself a signal while it is ending. Returns whether that is a trigger. */
+  #onSelfSignal(signal: string, isToGroup: boolean): boolean {
+    if (!this.listeners.startsRun(signal)) return false;
+    if (isToGroup) this.#signalledGroupAt = clock.now();
+    // A SIGINT listener may pass the work on to the listener for SIGTERM.
+    const isPassedOn = signal !== this.cause?.trigger && listOtherListeners(signal).length > 0;
+    if (!isPassedOn) this.#app.end();
+    return true;
   }
 
   #deliver(cause: Cause): void {
@@ -207,11 +241,15 @@ export class Instance implements Peer {
     this.#reporter.hasCrashed ||= isCrash;
     // The crash may be that of an `exit` listener ahead of ours, and then nothing else will run.
     if (isCrash) process.exitCode ||= 1;
+    // Without us, a crash that nobody listens for would have been the end of its shutdown.
+    if (isCrash && this.#isAppFirst && !hasCrashListener(trigger)) this.#app.end();
     if (isCrash && hasExitBegun()) this.#exitSequence.afterExitFailed();
     const isBusy = this.#state === 'running' || this.#state === 'ending';
     const run = this.#start(cause, true);
-    const isImpatient = trigger === 'SIGINT' && clock.now() - run.startedAt >= FORCE_AFTER_MS;
-    if (isBusy && isImpatient && isNative) this.#exitSequence.force();
+    const since = clock.now() - Math.max(run.startedAt, this.#signalledGroupAt);
+    const isImpatient = trigger === 'SIGINT' && since >= FORCE_AFTER_MS;
+    if (isBusy && isImpatient && isNative && !getSharedState().isSelfSent)
+      this.#exitSequence.force();
   }
 
   #onExit(): void {
@@ -239,9 +277,13 @@ export class Instance implements Peer {
       if (isFinal && this.#state !== 'ending') {
         this.#state = 'ending';
         this.#exitSequence.begin(run, (run.outcome ? clock.now() : run.startedAt) + timeout);
+        if (this.#behaviour.isNative) watchSelfSignals((...args) => this.#onSelfSignal(...args));
         void mayBlock.then(() => this.#exitSequence.watchdog?.keepValues());
       }
       if (!isNew) return run;
+      const mayStart = this.#isAppFirst
+        ? this.#exitSequence.awaitApp().then(() => mayBlock)
+        : mayBlock;
       this.#controller?.abort();
       this.events.emit('start', cause.reason);
       // Inside process.exit() the watchdog runs the plan. It must not also be launched here, as it
@@ -252,7 +294,7 @@ export class Instance implements Peer {
         if (!run.outcome) this.#executors.warm();
       };
       // Another instance has to hear of the trigger before a handler of this one can block.
-      if (order === 'staggered') void mayBlock.then(launch);
+      if (order === 'staggered') void mayStart.then(launch);
       else launch();
       return run;
     });

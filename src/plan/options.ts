@@ -40,7 +40,12 @@ export interface ShutdownOptions {
   reporter?: 'text' | 'json' | false | ((report: Report) => unknown) | undefined;
   /** Where to write the report as JSON. Default `$LASTRITES_REPORT`. */
   reportFile?: string | undefined;
-  /** How long, in ms, the exit waits for work that the trigger's other listeners started. Default 2000. */
+  /** On a signal that the application listens for too, its shutdown goes first. Default `false`. */
+  afterApp?: boolean | undefined;
+  /**
+   * How long, in ms, the exit waits for work that the trigger's other listeners started. By default
+   * it waits until the deadline, and work that is cut there is a timeout.
+   */
   linger?: number | undefined;
   /** Node flags for handler threads and children. Default: the application's. */
   execArgv?: readonly string[] | undefined;
@@ -48,14 +53,14 @@ export interface ShutdownOptions {
 
 export interface Settings extends Pick<
   ShutdownOptions,
-  'exitCode' | 'maxThreads' | 'resourceLimits' | 'reporter' | 'reportFile' | 'execArgv'
+  'exitCode' | 'maxThreads' | 'resourceLimits' | 'reporter' | 'reportFile' | 'execArgv' | 'linger'
 > {
   policy: Policy;
   triggers: readonly string[];
   reraise: boolean;
   warm: boolean;
   stallTimeout: number;
-  linger: number;
+  afterApp: boolean;
 }
 
 /** Under the 10 s that Docker waits before SIGKILL. */
@@ -80,6 +85,7 @@ const RULES: Record<keyof ShutdownOptions, Rule> = {
   exitCode: { ...aFunction, expected: 'a function from the report to a code, such as () => 0' },
   reraise: aBoolean,
   warm: aBoolean,
+  afterApp: aBoolean,
   maxThreads: anInteger(1),
   resourceLimits: {
     accepts: isRecord,
@@ -118,7 +124,8 @@ export function resolveOptions(options: ShutdownOptions, defaultReportFile?: str
     maxThreads: options.maxThreads,
     resourceLimits: options.resourceLimits && { ...options.resourceLimits },
     stallTimeout: options.stallTimeout ?? Infinity,
-    linger: options.linger ?? 2000,
+    afterApp: options.afterApp ?? false,
+    linger: options.linger,
     execArgv: options.execArgv && [...options.execArgv],
     reporter: options.reporter,
     reportFile: reportFile ? resolveReportFile(reportFile) : undefined,

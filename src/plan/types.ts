@@ -25,6 +25,12 @@ export interface HandlerContext<Data = unknown> {
 
 export type HandlerFunction<Data = unknown> = (context: HandlerContext<Data>) => unknown;
 
+/** Registered, because `drain` is built into a file of its own. */
+export const IS_IDLE = Symbol.for('lastrites.isIdle');
+
+/** What `drain` returns. If the event loop stops while it is idle, its handler has succeeded. */
+export type IdlePromise = Promise<void> & { [IS_IDLE]?: () => boolean };
+
 export type Where = 'main' | 'thread' | 'process';
 
 /** A registered handler, as `handlers()` lists it. */

@@ -5,8 +5,9 @@ import { EXIT_SIGINT, EXIT_TIMEOUT } from '../runtime/shared-state.js';
 
 /** `ownCode` is what the application wants to exit with; 0 if it has no wish. */
 export function buildReport(outcome: Outcome, ownCode: number): Report {
-  const { rows, cutBy, stuckAt, linger } = outcome;
-  const timedOut = cutBy === 'watchdog' || rows.some(ranOutOfTime);
+  const { rows, cutBy, stuckAt, app, linger, hasCutWork } = outcome;
+  const timedOut =
+    cutBy === 'watchdog' || hasCutWork || app?.status === 'timeout' || rows.some(ranOutOfTime);
   const failed = cutBy === 'exit' || rows.some(({ error }) => error);
   const verdict = timedOut ? 'timeout' : failed ? 'failed' : 'ok';
   const codes = { timeout: EXIT_TIMEOUT, failed: 1, ok: 0 };
@@ -18,6 +19,7 @@ export function buildReport(outcome: Outcome, ownCode: number): Report {
     duration: roundTime(outcome.duration),
     reason: describeReason(outcome.reason),
     ...(stuckAt && { stuckAt }),
+    ...(app && { app }),
     ...(linger && { linger }),
     handlers: rows,
   };

@@ -7,9 +7,14 @@ import { escapeText } from '../runtime/output.js';
 const MAX_ROWS = 40;
 
 export function formatReport(report: Report): string {
-  const { handlers, stuckAt, linger } = report;
+  const { handlers, stuckAt, app, linger } = report;
   const rows = handlers.length > MAX_ROWS ? handlers.filter(({ error }) => error) : handlers;
-  const lines = [`lastrites: ${formatVerdict(report)}`, ...formatRows(rows)];
+  const lines = [`lastrites: ${formatVerdict(report)}`];
+  if (app) {
+    const took = app.status === 'ok' ? 'took' : 'had not ended after';
+    lines.push(`  the application's own shutdown ${took} ${Math.round(app.duration)} ms`);
+  }
+  for (const line of formatRows(rows)) lines.push(line);
   if (rows.length < handlers.length) {
     lines.push(`  and ${handlers.length - rows.length} more without an error`);
   }
@@ -24,7 +29,8 @@ export function formatReport(report: Report): string {
   return `${lines.join('\n')}\n`;
 }
 
-export function formatVerdict({ reason, status, handlers, exitCode, duration }: Report): string {
+export function formatVerdict(report: Report): string {
+  const { reason, status, app, handlers, exitCode, duration } = report;
   const words = { timeout: 'timed out', failed: 'failed', crashed: 'crashed', skipped: 'skipped' };
   const total = `${handlers.length} handler${handlers.length === 1 ? '' : 's'}`;
   const counts = Object.entries(words)
@@ -34,6 +40,7 @@ export function formatVerdict({ reason, status, handlers, exitCode, duration }: 
   return [
     nameReason(reason),
     ...(status === 'forced' ? ['forced'] : []),
+    ...(app?.status === 'timeout' ? ['the application timed out'] : []),
     ...(counts.length > 0 ? counts : [`${total} ok`]),
     `exit ${exitCode} after ${duration < 1000 ? `${Math.round(duration)} ms` : `${(duration / 1000).toFixed(1)} s`}`,
   ].join(', ');

@@ -84,6 +84,15 @@ export class Budget {
   }
 }
 
+/**
+ * When the first phase must start. What comes before it is timed as a phase of its own. `reserves`
+ * has one number for each phase.
+ */
+export function findLatestStart(policy: Policy, startedAt: number, reserves: number[]): number {
+  const later = { count: reserves.length, reserves: reserves.filter(Boolean) };
+  return new Budget(policy, startedAt).allot(startedAt, 0, later).endsAt;
+}
+
 /** When a module that was aborted at `now` is terminated. */
 export function findKillTime({ killBy }: Allotment, now: number): number {
   return Math.min(now + ABORT_GRACE_MS, killBy);

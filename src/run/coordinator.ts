@@ -2,8 +2,8 @@ import { listReserves, runsFor } from '../plan/plan.js';
 import type { Handler, Policy, Reason, Step } from '../plan/types.js';
 import { describeInterruption, type ErrorInfo } from '../runtime/error-info.js';
 import { showValue } from '../runtime/errors.js';
-import { Budget, findKillTime, isOverdue, type PhaseTime } from './budget.js';
-import type { Outcome } from './outcome.js';
+import { Budget, findKillTime, findLatestStart, isOverdue, type PhaseTime } from './budget.js';
+import { roundTime, type Outcome } from './outcome.js';
 import { PartsTask } from './parts-task.js';
 import type { PhaseStart, Progress } from './progress.js';
 import { Task, type TaskWorld } from './task.js';
@@ -44,6 +44,7 @@ export class Run {
   #hasReserve = false;
   #isStoppedByError = false;
   #cutBy: Outcome['cutBy'];
+  #app: Progress['app'];
   #wake: (() => void) | undefined;
   #resolve!: (outcome: Outcome) => void;
 
@@ -52,6 +53,7 @@ export class Run {
     const phase = options.earlier?.phase;
     this.#budget = new Budget(options.policy, options.startedAt, phase);
     this.#current = phase && { number: phase.number, tasks: [], reserve: 0 };
+    this.#app = options.earlier?.app;
     this.finished = new Promise((resolve) => (this.#resolve = resolve));
     for (const handler of handlers) this.add(handler);
   }
@@ -111,9 +113,30 @@ export class Run {
     return this.#tasks.delete(handler);
   }
 
+  /** Lets the application's own shutdown go first. Returns the time by which to call `start`. */
+  awaitApp(): number {
+    const { policy, record, startedAt } = this.#options;
+    record?.({ type: 'app' });
+    this.#app = 'awaited';
+    return findLatestStart(
+      policy,
+      startedAt,
+      this.#ahead.map(({ reserve }) => reserve),
+    );
+  }
+
+  /** If this has not been called when the handlers start, that shutdown has timed out. */
+  endApp(status: 'ok' | 'timeout'): void {
+    if (this.#app !== 'awaited') return;
+    const { clock, record, startedAt } = this.#options;
+    const app = (this.#app = { duration: roundTime(clock.now() - startedAt), status });
+    record?.({ type: 'app', app });
+  }
+
   /** Begins the first phase synchronously. */
   start(): Promise<Outcome> {
     this.#isStarted = true;
+    this.endApp('timeout');
     void this.#runPhases();
     return this.finished;
   }
@@ -201,9 +224,12 @@ export class Run {
       .map(({ row }) => row)
       .filter((row) => row.phase < phase || (row.phase === phase && row.start < used - 1))
       .toSorted((a, b) => b.duration - a.duration);
-    const who = longest
-      ? `, ${Math.round(longest.duration)} of them by ${showValue(longest.name)}`
-      : '';
+    const app = this.#app as Outcome['app'];
+    const [ms, name] =
+      app && app.duration > (longest?.duration ?? 0)
+        ? [app.duration, "the application's own shutdown"]
+        : [longest?.duration, showValue(longest?.name)];
+    const who = ms === undefined ? '' : `, ${Math.round(ms)} of them by ${name}`;
     return `${Math.round(used)} of the ${policy.timeout} ms were used before its turn${who}. Keep time for it with \`reserve\``;
   }
 
@@ -229,7 +255,9 @@ export class Run {
     const { clock, reason, startedAt, trigger } = this.#options;
     if (this.outcome) return this.outcome;
     const rows: Outcome['rows'] = [];
-    const outcome = { reason, duration: clock.now() - startedAt, rows, cutBy: this.#cutBy };
+    this.endApp('timeout');
+    const app = this.#app as Outcome['app'];
+    const outcome = { reason, duration: clock.now() - startedAt, rows, app, cutBy: this.#cutBy };
     this.outcome = outcome;
     for (const task of this.#tasks.values()) {
       task.cut(runsFor(task.handler.step, trigger) ? error : undefined);

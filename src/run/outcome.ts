@@ -10,7 +10,10 @@ export interface Outcome {
   /** What cut the run short: a further SIGINT, a `process.exit()`, or a stuck main thread. */
   cutBy?: 'sigint' | 'exit' | 'watchdog';
   stuckAt?: string;
+  app?: Report['app'];
   linger?: Report['linger'];
+  /** The deadline cut work that the trigger's other listeners had started. */
+  hasCutWork?: boolean;
 }
 
 /** The row of a handler that has not run. */

@@ -1,6 +1,6 @@
 // What has happened in a run so far. A run records entries as it goes, and a `Progress` that has
 // read them lets another `Run`, on another thread, go on from the same point.
-import type { HandlerReport } from '../plan/report-types.js';
+import type { HandlerReport, Report } from '../plan/report-types.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { Allotment } from './budget.js';
 import type { Result } from './ports.js';
@@ -34,6 +34,8 @@ export interface OpenAttempt {
 }
 
 export type ProgressEntry =
+  /** Without `app`, the application's own shutdown has begun. */
+  | { type: 'app'; app?: Report['app'] }
   | { type: 'phase'; phase: PhaseStart }
   | ({ type: 'attempt'; attempt: OpenAttempt } & TaskId)
   /** The attempt has been started or queued, and has given the thread back without ending. */
@@ -56,11 +58,13 @@ export interface TaskProgress {
 }
 
 export class Progress {
+  app: Report['app'] | 'awaited';
   phase: PhaseStart | undefined;
   /** By the handler's id. */
   readonly handlers = new Map<number, TaskProgress>();
 
   apply(entry: ProgressEntry): void {
+    if (entry.type === 'app') return void (this.app = entry.app ?? 'awaited');
     if (entry.type === 'phase') return void (this.phase = entry.phase);
     const task = this.#find(entry);
     if (entry.type === 'attempt') {

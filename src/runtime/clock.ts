@@ -28,22 +28,38 @@ export const clock: Clock = {
     return seconds * 1e3 + nanoseconds / 1e6;
   },
   at(time, callback) {
-    if (time === Infinity) return () => {};
-    if (time === 0 && startTimer === startNodeTimer) {
-      const immediate = setImmediate(callback);
-      return () => clearImmediate(immediate);
-    }
-    const wait = (): (() => void) =>
-      startTimer(check, Math.min(MAX_TIMER_MS, Math.max(1, Math.ceil(time - clock.now()))));
-    // Timers count from the loop's cached time, so they can fire early.
-    const check = (): void => {
-      if (clock.now() >= time) callback();
-      else cancel = wait();
-    };
-    let cancel = wait();
-    return () => cancel();
+    if (time !== 0 || startTimer !== startNodeTimer) return setTimerAt(time, callback, true);
+    const immediate = setImmediate(callback);
+    return () => clearImmediate(immediate);
   },
 };
+
+/** Like `clock.at`, but it does not keep the event loop alive. */
+export function atInBackground(time: number, callback: () => void): () => void {
+  return setTimerAt(time, callback, false);
+}
+
+/**
+ * Calls back once `isDue`, but only if something else is keeping the event loop alive. A timer alone
+ * would not do: it can fire at the end of the loop's very last turn. Returns the cancellation.
+ */
+export function callIfLoopLives(callback: () => void, isDue = (): boolean => true): () => void {
+  let isCancelled = false;
+  const look = (): void => {
+    if (isDue()) timers.setImmediate(confirm).unref();
+  };
+  const confirm = (): void => {
+    if (isCancelled || !isDue()) return;
+    cancel();
+    callback();
+  };
+  const timer = timers.setInterval(look, 1).unref();
+  const cancel = (): void => {
+    isCancelled = true;
+    timers.clearInterval(timer);
+  };
+  return cancel;
+}
 
 export function sleepUntil(time: number): Promise<void> {
   return new Promise((resolve) => clock.at(time, resolve));
@@ -71,16 +87,32 @@ export async function pollUntil(time: number, isDone: () => boolean): Promise<bo
   return true;
 }
 
-function startNodeTimer(callback: () => void, ms: number): () => void {
+function setTimerAt(time: number, callback: () => void, holdsLoop: boolean): () => void {
+  if (time === Infinity) return () => {};
+  const wait = (): (() => void) => {
+    const ms = Math.min(MAX_TIMER_MS, Math.max(1, Math.ceil(time - clock.now())));
+    return startTimer(check, ms, holdsLoop);
+  };
+  // Timers count from the loop's cached time, so they can fire early.
+  const check = (): void => {
+    if (clock.now() >= time) callback();
+    else cancel = wait();
+  };
+  let cancel = wait();
+  return () => cancel();
+}
+
+function startNodeTimer(callback: () => void, ms: number, holdsLoop: boolean): () => void {
   const timer = setTimeout(callback, ms);
+  if (!holdsLoop) timer.unref();
   return () => clearTimeout(timer);
 }
 
 /** No fake timer replaces `Atomics.waitAsync`. It does not hold the event loop, so a port does that. */
-function startAtomicTimer(callback: () => void, ms: number): () => void {
+function startAtomicTimer(callback: () => void, ms: number, holdsLoop: boolean): () => void {
   const cell = new Int32Array(new SharedArrayBuffer(4));
   const { port1 } = new workerThreads.MessageChannel();
-  port1.ref();
+  if (holdsLoop) port1.ref();
   void Promise.resolve(Atomics.waitAsync(cell, 0, 0, ms).value).then(() => {
     port1.close();
     if (cell[0] === 0) callback();

@@ -19,30 +19,6 @@ export function write(fd: Fd, chunk: string | Uint8Array): void {
   }
 }
 
-/**
- * Keeps a reader that has gone away (EPIPE, EIO) from turning a handler's log line into a crash.
- * Returns what lifts the guard.
- */
-export function guardOutput(): () => void {
-  const streams = [process.stdout, process.stderr];
-  const guard = (): void => {};
-  for (const stream of streams) {
-    // Each worker thread has a listener here too, and with many of them ours would set off a warning.
-    const limit = stream.getMaxListeners();
-    stream.setMaxListeners(0).on('error', guard).setMaxListeners(limit);
-  }
-  return () => streams.forEach((stream) => stream.off('error', guard));
-}
-
-/** A promise for when the pipes have taken all that was written, unless they have already. */
-export function drainOutput(): Promise<unknown> | undefined {
-  const behind = [process.stdout, process.stderr].filter(
-    (stream) => stream.writableLength > 0 && !stream.destroyed,
-  );
-  if (behind.length === 0) return undefined;
-  return Promise.all(behind.map((stream) => new Promise((resolve) => stream.write('', resolve))));
-}
-
 /** Once, however many instances hear of it. */
 export function printCrash(error: unknown): void {
   const { printedCrashes } = getSharedState();

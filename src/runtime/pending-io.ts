@@ -1,6 +1,8 @@
 // Whether I/O is outstanding. process.exit() joins libuv's thread pool, so a request that never
 // returns hangs it; and a handler's thread must not be ended under a write.
+import { SHORT_WAIT_MS } from '../timing.js';
 import { fs } from './builtins.js';
+import { clock } from './clock.js';
 import { tryCall } from './errors.js';
 import { HAS_EXECVE } from './execve.js';
 
@@ -15,12 +17,16 @@ const SOCKET_REQUEST = /^\w*(Write|Connect|Shutdown)Wrap/;
  * - `writes`: this thread's own file and socket requests, which end by themselves.
  * - `pool`: work for libuv's pool, or its callback, from any thread.
  * - `poolAfterLoop`: the same once the event loop has stopped. A finished request then stays on
- *   Node's list for good, so the list is used only where the threads cannot be asked.
+ *   Node's list for good, as Node 20 lists one during its own callback, so the threads are asked.
  */
 export function hasPendingIo(scope: 'writes' | 'pool' | 'poolAfterLoop'): boolean {
   if (scope === 'writes') return isListed(POOL_REQUEST, SOCKET_REQUEST);
-  if (scope === 'poolAfterLoop')
-    return (HAS_NAMES ? hasBusyPoolThread() : undefined) ?? isListed(POOL_REQUEST);
+  if (scope === 'poolAfterLoop') {
+    if (HAS_NAMES) return hasBusyPoolThread() ?? isListed(POOL_REQUEST);
+    return (
+      (isListed(POOL_REQUEST) && staysBlocked()) || (HAS_EXECVE && hasBusyPoolThread() === true)
+    );
+  }
   // Without `execve`, mistaking another thread for the pool's could cost the exit code.
   return isListed(POOL_REQUEST) || (HAS_EXECVE && hasBusyPoolThread() === true);
 }
@@ -30,16 +36,30 @@ export function hasPendingIo(scope: 'writes' | 'pool' | 'poolAfterLoop'): boolea
  * them; elsewhere the answer is `undefined`. Where threads have no names, any other thread counts.
  */
 export function hasBusyPoolThread(): boolean | undefined {
+  return listBusyStates()?.some(Boolean);
+}
+
+/** Whether some thread sleeps in a system call for a while. A thread that is running will finish. */
+function staysBlocked(): boolean {
+  for (const limit = clock.now() + SHORT_WAIT_MS; clock.now() < limit;) {
+    if (listBusyStates()?.every((state) => !state || state === 'R')) return false;
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
+  }
+  return true;
+}
+
+/** For each thread of the pool, the kernel's letter for its state if it is not idle. */
+function listBusyStates(): (string | false)[] | undefined {
   const threads = tryCall(() => fs.readdirSync('/proc/self/task'));
   const own = HAS_NAMES ? undefined : tryCall(() => fs.readlinkSync('/proc/thread-self'));
-  return threads?.some((id) => {
+  return threads?.map((id) => {
     // The thread may just have ended.
     const read = (name: string): string =>
       tryCall(() => fs.readFileSync(`/proc/self/task/${id}/${name}`, 'utf8')) ?? '0';
     const [, name, state] = /\((.*)\) (.)/.exec(read('stat')) ?? [];
     if (!state || (HAS_NAMES ? name !== 'libuv-worker' : own?.endsWith(`/${id}`))) return false;
     // An idle thread sleeps on a futex. A kernel that hides where a thread sleeps says 0.
-    return state !== 'S' || !/futex|e_?poll|ep_poll|^0/.test(read('wchan'));
+    return (state !== 'S' || !/futex|e_?poll|ep_poll|^0/.test(read('wchan'))) && state;
   });
 }
 

@@ -50,7 +50,7 @@ function isInForeground(): boolean {
   return fields !== undefined && (fields[2] === fields[5] || fields[5] === '-1');
 }
 
-function mayBeNonBlocking(fd: number): boolean {
+export function mayBeNonBlocking(fd: number): boolean {
   const flags = /^flags:\s+(\d+)/m.exec(readOwn(`fdinfo/${fd}`) ?? '')?.[1];
   return flags === undefined || (Number.parseInt(flags, 8) & O_NONBLOCK) !== 0;
 }

@@ -28,6 +28,9 @@ export interface CallEnd {
   isAwaited(): boolean;
 }
 
+/** Told of a signal that the process sends itself or its group. Returns whether it is a trigger. */
+export type SelfSignalWatcher = (signal: string, isToGroup: boolean) => boolean;
+
 interface SharedState {
   cells: Int32Array;
   peers: Set<Peer>;
@@ -46,6 +49,10 @@ interface SharedState {
   fatal?: { error: unknown };
   /** One of our own listeners is running, so what starts now is not the application's work. */
   isDelivering?: boolean;
+  /** Set once `process.kill` is intercepted. */
+  selfSignalWatchers?: SelfSignalWatcher[];
+  /** The signal that is being emitted is one that the process sent itself. */
+  isSelfSent?: boolean;
 }
 
 export const SHARED_STATE_KEY = 'lastrites.commons';
@@ -68,6 +75,18 @@ export function getSharedState(): SharedState {
 
 export function getCallEnds(): (CallEnd | undefined)[] {
   return (getSharedState().callEnds ??= []);
+}
+
+/** What `action` starts is ours, and not to be taken for another listener's work. */
+export function runAsOurs<Value>(action: () => Value): Value {
+  const shared = getSharedState();
+  const { isDelivering } = shared;
+  shared.isDelivering = true;
+  try {
+    return action();
+  } finally {
+    shared.isDelivering = isDelivering;
+  }
 }
 
 const PENDING = 0;

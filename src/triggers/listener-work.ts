@@ -1,144 +1,206 @@
 // Following the work that a trigger's other listeners start, so that the exit can wait for it.
 import type { AsyncHook } from 'node:async_hooks';
-import type { Server } from 'node:net';
-import { clock } from '../runtime/clock.js';
-import { getSharedState } from '../runtime/shared-state.js';
+import { atInBackground, clock } from '../runtime/clock.js';
+import { wrapMethod } from '../runtime/patch.js';
 import { hasBusyPoolThread } from '../runtime/pending-io.js';
-import { watchServerClose } from './server-close.js';
+import { getSharedState, runAsOurs } from '../runtime/shared-state.js';
+import { watchClosings } from './closings.js';
+import { identifyRunningListener } from './own-listeners.js';
 
-/** Requests that are over once they have called back. */
+/** Resources that are over once they have called back. */
 const REQUEST =
   /^(FSREQ|FILEHANDLECLOSEREQ|GET\w+REQWRAP|QUERYWRAP|\w*(WRITE|CONNECT|SHUTDOWN|SEND)WRAP)/;
-/** Jobs for libuv's thread pool, of which nothing tells whether they are synchronous or over. */
+const TICK = /^(TickObject|Microtask)$/;
+/** Jobs for libuv's thread pool. Nothing tells whether such a job is synchronous, or when it is over. */
 const POOL_JOB = /^ZLIB|[A-Z]REQUEST$/;
-
 /** The pool is idle for up to this long between two steps of one job. */
 const POOL_QUIET_MS = 20;
+/** Between two looks at whether the following can stop. */
+const CHECK_MS = 5;
 
+/** Whose code is running. */
+interface Context {
+  /** Stands for one listener. */
+  owner: unknown;
+  /** It is the listener's own call, or a tick, timer or callback that merely puts that call off. */
+  isDirect: boolean;
+}
+
+/** The fields with an underscore are undocumented. Without them, a timer is work until it has fired. */
 interface Resource {
   hasRef?(): boolean;
+  _idleTimeout?: number;
+  _repeat?: number | null;
+  _destroyed?: boolean;
+}
+
+interface Tracked {
+  isOpen(): boolean;
+  /** It is forgotten after its callback. */
+  isOneOff?: boolean;
+  isRepeating?: boolean;
 }
 
 /**
- * Their work is the promises that they make in their own turn, the servers that they close, and the
- * referenced timers, handles and requests that descend from that turn. The hook is on only from a
- * trigger that others hear.
+ * The work of the listeners is: the promises that they make directly, the servers and streams that
+ * they close, and all the referenced timers, handles and requests that descend from their calls.
+ * The async hook slows every `await` in the process, so it is on only while such work is pending.
  */
 export class ListenerWork {
   /** Of the listeners, for a message. */
-  readonly names: string[] = [];
+  readonly names = new Set<string>();
   hasStarted = false;
-  /** The ids of all that descends from their turn. */
-  readonly #descendants = new Set<number>();
-  /** Those of their turn that have not settled, each with the promise that it follows. */
-  readonly #promises = new Map<number, number>();
-  readonly #resources = new Map<number, Resource>();
-  /** For a timer that was set as a promise was made: that promise. */
-  readonly #timeouts = new Map<number, number>();
-  #closingServers = 0;
-  #hook: AsyncHook | undefined;
-  #turn: 'over' | 'open' | 'open, but for promises' = 'over';
-  /** When a job for the thread pool was last seen to start or call back. */
-  #poolJobAt: number | undefined;
+  /** Whether any of it needed the event loop, which a promise or a tick does not. */
+  hasUsedLoop = false;
+  /** A timer that is due after this is a guard, and no work. */
+  deadline = Infinity;
+  /** By async id, the context in which each callback will run. */
+  readonly #contexts = new Map<number, Context>();
+  readonly #promises = new Map<number, { promise: unknown; parent: number; owner: unknown }>();
+  readonly #resources = new Map<unknown, Tracked>();
+  /** The listeners that have called `exit()`, whose promise never settles. */
+  readonly #exiting = new Set<unknown>();
   readonly #poolJobs = new Set<number>();
+  /** When a job for the thread pool was last seen to start or call back. */
+  #poolJobAt = -Infinity;
+  /** Set until the next tick, while all code that runs is theirs. */
+  #getOwner: (() => unknown) | undefined;
+  #unhook: (() => void) | undefined;
+  #cancelCheck: (() => void) | undefined;
 
-  get isPending(): boolean {
-    return (
-      this.#promises.size + this.#closingServers > 0 ||
-      [...this.#resources.values()].some((resource) => resource.hasRef?.() ?? true) ||
-      this.#hasPoolJob()
-    );
+  /** What is left: nothing, only timers that repeat and so may never end, or work. */
+  get pending(): 'none' | 'repeating' | 'work' {
+    for (const { owner } of this.#promises.values()) if (!this.#exiting.has(owner)) return 'work';
+    const open = [...this.#resources.values()].filter((resource) => resource.isOpen());
+    if (open.some(({ isRepeating }) => !isRepeating) || this.#hasPoolJob()) return 'work';
+    return open.length > 0 ? 'repeating' : 'none';
   }
 
   /** Call it before these listeners have their turn. */
   follow(listeners: readonly Function[]): void {
     if (listeners.length === 0) return;
-    for (const { name } of listeners)
-      if (!this.names.includes(name || 'anonymous')) this.names.push(name || 'anonymous');
-    this.#openTurn();
+    for (const { name } of listeners) this.names.add(name || 'anonymous');
+    this.#openTurn(listeners.length === 1 ? () => listeners[0] : identifyRunningListener);
   }
 
-  /** A listener that awaits `exit()` never ends, and is not to be waited for. */
-  dropPromises(): void {
-    this.#promises.clear();
-    if (this.#turn === 'open') this.#turn = 'open, but for promises';
+  /** The listener that is running has called `exit()`, and may be awaiting it. */
+  excuseCaller(): void {
+    const context = this.#unhook && this.#findContext();
+    if (context) this.#exiting.add(context.owner);
   }
 
+  /** Forgets all the work so far. A later `follow` starts anew. */
   stop(): void {
-    this.#hook?.disable();
+    this.#unhook?.();
+    this.#cancelCheck?.();
+    this.#unhook = undefined;
+    this.#poolJobAt = -Infinity;
+    for (const kept of [this.#contexts, this.#promises, this.#resources, this.#poolJobs])
+      kept.clear();
   }
 
-  #openTurn(): void {
-    if (this.#turn !== 'over') return;
-    const unwatch = watchServerClose((server) => this.#followServer(server));
-    // Whichever comes first ends their turn.
+  #openTurn(getOwner: () => unknown): void {
+    const wasOpen = this.#getOwner !== undefined;
+    this.#getOwner = getOwner;
+    if (wasOpen) return;
+    let isOver = false;
     const endTurn = (): void => {
-      unwatch();
-      this.#turn = 'over';
-      if (!this.hasStarted) this.stop();
+      if (isOver) return;
+      isOver = true;
+      this.#getOwner = undefined;
+      this.#check();
     };
-    process.nextTick(endTurn);
-    void Promise.resolve().then(endTurn);
-    this.#turn = 'open';
-    this.#hook ??= this.#createHook();
-    this.#hook.enable();
+    runAsOurs(() => {
+      // Whichever of the two comes first.
+      process.nextTick(endTurn);
+      void Promise.resolve().then(endTurn);
+      this.#unhook ??= this.#hook();
+    });
   }
 
-  /** Its requests in flight are their work too, and so is what its callback starts. */
-  #followServer(server: Server): void {
-    this.hasStarted = true;
-    this.#closingServers++;
-    server.prependOnceListener('close', () => {
-      this.#closingServers--;
-      this.#openTurn();
+  #check(): void {
+    this.#cancelCheck?.();
+    if (this.pending === 'none') return this.stop();
+    const again = (): void => this.#check();
+    this.#cancelCheck = runAsOurs(() => atInBackground(clock.now() + CHECK_MS, again));
+  }
+
+  #findContext(): Context | undefined {
+    if (getSharedState().isDelivering) return undefined;
+    if (this.#getOwner) return { owner: this.#getOwner(), isDirect: true };
+    return this.#contexts.get(process.getBuiltinModule('node:async_hooks').executionAsyncId());
+  }
+
+  #hook(): () => void {
+    const hook: AsyncHook = process.getBuiltinModule('node:async_hooks').createHook({
+      init: (id, type, parent, resource) => this.#note(id, type, parent, resource),
+      promiseResolve: (id) => void this.#promises.delete(id),
+      after: (id) => {
+        if (this.#poolJobs.has(id)) this.#poolJobAt = clock.now();
+        if (this.#resources.get(id)?.isOneOff) this.#resources.delete(id);
+      },
     });
+    const undo = [
+      watchClosings((isOpen) => {
+        const context = this.#findContext();
+        if (!context) return undefined;
+        this.#track(isOpen, { isOpen });
+        return () => this.#openTurn(() => context.owner);
+      }),
+      // The loser of a race, such as a timeout, may never settle. What awaits the race is followed.
+      wrapMethod(Promise, 'race', (_, [entrants], race) => {
+        if (!Array.isArray(entrants) || !this.#findContext()) return race(entrants);
+        for (const [id, { promise }] of this.#promises)
+          if (entrants.includes(promise)) this.#dropChain(id);
+        return runAsOurs(() => race(entrants));
+      }),
+      () => hook.disable(),
+    ];
+    hook.enable();
+    return () => undo.forEach((step) => step());
+  }
+
+  #note(id: number, type: string, parent: number, resource: Resource): void {
+    const context = this.#findContext();
+    if (!context) return;
+    const { owner } = context;
+    const isDeferral = TICK.test(type) || type === 'Timeout' || type === 'Immediate';
+    this.#contexts.set(id, { owner, isDirect: context.isDirect && isDeferral });
+    if (type === 'PROMISE') {
+      // Deeper down, libraries make promises that are never meant to settle.
+      if (context.isDirect) this.#promises.set(id, { promise: resource, parent, owner });
+      this.hasStarted ||= context.isDirect;
+    } else if (TICK.test(type)) {
+      this.#resources.set(id, { isOpen: () => true, isOneOff: true });
+    } else if (REQUEST.test(type)) {
+      this.#track(id, { isOpen: () => true, isOneOff: true });
+    } else if (POOL_JOB.test(type)) {
+      this.#poolJobs.add(id);
+      this.#poolJobAt = clock.now();
+      this.hasStarted = this.hasUsedLoop = true;
+    } else if (resource.hasRef) {
+      const dueAt = clock.now() + (resource._idleTimeout ?? 0);
+      const isRepeating = Boolean(resource._repeat);
+      const isOpen = (): boolean =>
+        resource.hasRef?.() === true && !resource._destroyed && dueAt <= this.deadline;
+      this.#track(id, { isOpen, isRepeating, isOneOff: isDeferral && !isRepeating });
+    }
+  }
+
+  #track(key: unknown, tracked: Tracked): void {
+    this.#resources.set(key, tracked);
+    this.hasStarted = this.hasUsedLoop = true;
+  }
+
+  /** Drops a promise, and those that it was derived from with `then`. */
+  #dropChain(id: number): void {
+    const parent = this.#promises.get(id)?.parent;
+    if (this.#promises.delete(id) && parent !== undefined) this.#dropChain(parent);
   }
 
   #hasPoolJob(): boolean {
-    if (this.#poolJobAt === undefined) return false;
+    if (this.#poolJobs.size === 0) return false;
     if (hasBusyPoolThread()) this.#poolJobAt = clock.now();
     return clock.now() < this.#poolJobAt + POOL_QUIET_MS;
-  }
-
-  #createHook(): AsyncHook {
-    const { createHook, executionAsyncId } = process.getBuiltinModule('node:async_hooks');
-    return createHook({
-      init: (id, type, parent, resource: Resource) => {
-        if (getSharedState().isDelivering) return;
-        if (this.#turn === 'over' && !this.#descendants.has(executionAsyncId())) return;
-        this.#descendants.add(id);
-        if (POOL_JOB.test(type)) {
-          this.#poolJobs.add(id);
-          this.#poolJobAt = clock.now();
-        }
-        if (type === 'Timeout' && this.#promises.has(id - 1)) this.#timeouts.set(id, id - 1);
-        if (type === 'PROMISE') {
-          if (this.#turn === 'open') this.#promises.set(id, parent);
-        } else if (REQUEST.test(type)) this.#resources.set(id, {});
-        // A tick, as after console.log(), is over before anybody could wait for it.
-        else if ('hasRef' in resource) this.#resources.set(id, resource);
-        this.hasStarted ||=
-          this.#promises.size + this.#resources.size > 0 || this.#poolJobs.size > 0;
-      },
-      promiseResolve: (id) => {
-        this.#promises.delete(id);
-        this.#timeouts.delete(id + 1);
-      },
-      after: (id) => {
-        if (this.#poolJobs.has(id)) this.#poolJobAt = clock.now();
-        if (!this.#resources.get(id)?.hasRef) this.#resources.delete(id);
-      },
-      destroy: (id) => {
-        this.#resources.delete(id);
-        const promise = this.#timeouts.get(id);
-        if (promise) this.#abandon(promise);
-      },
-    });
-  }
-
-  /** The loser of a race against a timer that was cleared never settles, nor does what follows it. */
-  #abandon(promise: number): void {
-    this.#promises.delete(promise);
-    for (const [id, parent] of this.#promises) if (parent === promise) this.#abandon(id);
   }
 }

@@ -2,29 +2,35 @@ import type { EventEmitter } from 'node:events';
 import { isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Reason } from '../plan/types.js';
 import { isInsideHost } from '../runtime/host-mark.js';
-import { isForTestRunner, isVitestStop } from './defaults.js';
+import { runAsOurs } from '../runtime/shared-state.js';
+import { catchRethrows, raiseRejection } from './crashes.js';
 import { listenToLaunchers } from './launchers.js';
-import type { ListenerWork } from './listener-work.js';
-import { isOurs, listOtherListeners, markAsOurs, runAsOurs } from './own-listeners.js';
-import { raiseRejection } from './rejections.js';
+import { isOurs, listOtherListeners, markAsOurs } from './own-listeners.js';
+import { isForTestRunner, isVitestStop } from './test-runners.js';
 
 export interface ListenersOptions {
   deliver: (cause: Cause) => void;
+  /** Told of the application's listeners for a trigger, just before they have their turn. */
+  follow?: (listeners: Function[], name: string) => void;
   /** Attach ahead of the existing listeners. */
   goesFirst: boolean;
   /** As in `Behaviour`. The `exit` event is then heard by the instance's own listener for it. */
   isNative: boolean;
-  /** Is to follow what the other listeners start. */
-  work?: ListenerWork;
+  /** The `afterApp` option: a signal must be delivered before any other listener can act on it. */
+  afterApp: boolean;
 }
+
+type Listener = (...args: unknown[]) => void;
+
+const emitter: EventEmitter = process;
 
 /** Keeps one listener on `process` for each trigger, and for each name in a handler's `on`. */
 export class Listeners {
   readonly #triggers = new Set<string>();
   readonly #handlers = new Map<string, Set<Handler>>();
-  readonly #attached = new Map<string, (...args: unknown[]) => void>();
-  /** For a name whose listener somebody has got ahead of: one that only starts to follow them. */
-  readonly #ahead = new Map<string, () => void>();
+  readonly #attached = new Map<string, Listener>();
+  /** For a name whose listener somebody has got ahead of: a listener that only calls `follow`. */
+  readonly #ahead = new Map<string, Listener>();
   readonly #options: ListenersOptions;
   #dropLaunchers: (() => void) | undefined;
 
@@ -34,6 +40,11 @@ export class Listeners {
 
   has(name: string): boolean {
     return this.#triggers.has(name) || Boolean(this.#handlers.get(name)?.size);
+  }
+
+  /** Whether the event would start the run, rather than a non-terminating handler or nothing. */
+  startsRun(name: string): boolean {
+    return this.has(name) && this.listHandlers(name).every(({ step }) => step.terminate);
   }
 
   setTrigger(name: string, isOn: boolean): void {
@@ -62,6 +73,22 @@ export class Listeners {
     return [...(this.#handlers.get(name) ?? [])];
   }
 
+  /**
+   * Takes our listener off for the turn of the others. Some, like signal-exit's, end the process
+   * only if they see no listener but their own.
+   */
+  hideForTurn(name: string): void {
+    const listener = this.#attached.get(name) as Listener;
+    const show = (): void => {
+      emitter.off('removeListener', showIfNoneLeft);
+      if (emitter.listenerCount(name, listener) === 0) emitter.prependListener(name, listener);
+    };
+    // Ahead of Node's own listener, which would give the signal its default action back.
+    const showIfNoneLeft = (): void => (emitter.listenerCount(name) === 0 ? show() : undefined);
+    emitter.prependListener('removeListener', showIfNoneLeft).off(name, listener);
+    process.nextTick(show);
+  }
+
   clear(): void {
     this.#dropLaunchers?.();
     this.#triggers.clear();
@@ -70,15 +97,16 @@ export class Listeners {
   }
 
   #update(name: string): void {
-    const emitter: EventEmitter = process;
-    const { goesFirst, isNative, work } = this.#options;
+    const { goesFirst, isNative, follow } = this.#options;
     // A handler module may import the file that sets up the shutdown. That copy must stay idle.
     const isWanted = !isInsideHost() && this.has(name) && !(name === 'exit' && isNative);
     const attached = this.#attached.get(name);
+    const guardsCrashes = isNative && name === 'uncaughtException';
     if (attached && !isWanted) {
       emitter.off(name, attached).off(name, this.#ahead.get(name) ?? attached);
       this.#attached.delete(name);
       this.#ahead.delete(name);
+      if (guardsCrashes) emitter.off('uncaughtExceptionMonitor', this.#guardCrash);
       if (this.#attached.size === 0) emitter.off('newListener', this.#stayAhead);
     } else if (isWanted && !attached) {
       const listener = markAsOurs((argument: unknown, number: unknown) => {
@@ -86,47 +114,48 @@ export class Listeners {
         else this.#hear(name, argument);
       });
       emitter[goesFirst ? 'prependListener' : 'on'](name, listener);
-      if (work && this.#attached.size === 0) emitter.on('newListener', this.#stayAhead);
+      if (guardsCrashes) emitter.on('uncaughtExceptionMonitor', this.#guardCrash);
+      if (follow && this.#attached.size === 0) emitter.on('newListener', this.#stayAhead);
       this.#attached.set(name, listener);
     }
   }
 
   #hear(name: string, argument: unknown): void {
-    // node:test may have been loaded after the application.
-    if (this.#options.isNative && isForTestRunner(name) && listOtherListeners(name).length > 0)
-      return;
+    const { deliver, follow, isNative } = this.#options;
+    // node:test may have started after the application.
+    if (isNative && isForTestRunner(name) && listOtherListeners(name).length > 0) return;
     this.#follow(name);
-    runAsOurs(() =>
-      this.#options.deliver({ reason: toReason(name, argument), trigger: name, argument }),
-    );
-    const { isNative, work } = this.#options;
+    runAsOurs(() => deliver({ reason: toReason(name, argument), trigger: name, argument }));
     // Once, however many instances there are.
-    const isLastToHear =
-      (process as EventEmitter).listeners(name).at(-1) === this.#attached.get(name);
-    if (name === 'unhandledRejection' && isNative && this.#isFinal(name) && isLastToHear)
-      raiseRejection(argument, work);
+    const isLastToHear = emitter.listeners(name).at(-1) === this.#attached.get(name);
+    if (name === 'unhandledRejection' && isNative && this.startsRun(name) && isLastToHear)
+      raiseRejection(argument, (listeners) => follow?.(listeners, name));
   }
 
   /** Lets a signal have the effect that it would have without us. */
   #stepAside(name: string): void {
     this.clear();
-    if ((process as EventEmitter).listenerCount(name) === 0) process.kill(process.pid, name);
+    if (emitter.listenerCount(name) === 0) process.kill(process.pid, name);
   }
 
   #follow(name: string): void {
-    if (this.#isFinal(name)) this.#options.work?.follow(listOtherListeners(name));
+    const others = listOtherListeners(name);
+    if (others.length > 0 && this.startsRun(name)) this.#options.follow?.(others, name);
   }
 
-  #isFinal(name: string): boolean {
-    return this.listHandlers(name).every(({ step }) => step.terminate);
-  }
+  readonly #guardCrash = markAsOurs((_: unknown, origin: unknown): void => {
+    if (this.startsRun('uncaughtException') && !isForTestRunner('uncaughtException'))
+      catchRethrows(origin);
+  });
 
   /** A listener that is prepended later keeps its place, and its work is followed all the same. */
   readonly #stayAhead = (name: string, added: Function): void => {
     if (!this.#attached.has(name) || isOurs(added)) return;
     void Promise.resolve().then(() => {
-      const emitter: EventEmitter = process;
-      if (!this.#attached.has(name) || emitter.listeners(name).slice(0, 1).every(isOurs)) return;
+      const attached = this.#attached.get(name);
+      if (!attached || emitter.listeners(name).slice(0, 1).every(isOurs)) return;
+      if (this.#options.afterApp && isSignal(name))
+        return void emitter.prependListener(name, attached).off(name, attached);
       const listener = this.#ahead.get(name) ?? markAsOurs(() => this.#follow(name));
       emitter.off(name, listener).prependListener(name, listener);
       this.#ahead.set(name, listener);

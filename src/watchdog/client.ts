@@ -123,7 +123,11 @@ export class WatchdogClient {
 
   /** Gives the watchdog copies of the `data` values, in case it cannot ask for them later. */
   keepValues(): void {
-    if (this.#journal !== 'steps') return;
+    if (this.#journal === 'steps') this.sendValues();
+  }
+
+  /** Like `keepValues`, but also replaces copies that the watchdog has already. */
+  sendValues(): void {
     this.#journal = 'values';
     for (const handler of this.#handlers.values()) this.#sendValue(handler);
   }
@@ -165,6 +169,12 @@ export class WatchdogClient {
     park(() => pendingRuns.isReleased);
     this.#answering++;
     this.#options.exit();
+  }
+
+  /** A long synchronous test is no stall. */
+  ignoreStalls(): void {
+    timers.clearInterval(this.#stallTimer);
+    this.record({ type: 'underTest' });
   }
 
   async stop(): Promise<void> {

@@ -39,6 +39,7 @@ export type Entry =
   | { type: 'ending'; deadline: number; ownCode: number; policy: Policy }
   | ProgressEntry
   | ({ type: 'dispatch'; source: ResultSource } & AttemptId)
+  | { type: 'underTest' }
   | { type: 'finished' }
   | { type: 'counted' }
   | { type: 'answer'; serial: number; value?: unknown; error?: ErrorInfo };

@@ -25,6 +25,9 @@ export function startWatchdog(workerData: WatchdogData): WatchdogThread | undefi
       workerData,
       transferList: [workerData.journal],
       resourceLimits: SMALL_HEAP,
+      // Otherwise they are piped into ours, which opens those. It writes to the descriptors.
+      stdout: true,
+      stderr: true,
       ...getHelperOptions(),
     });
     const online = new Promise((resolve) => worker.once('message', resolve).once('exit', resolve));

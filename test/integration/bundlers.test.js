@@ -120,8 +120,11 @@ test("Next's standalone output flushes, with the manual's recipe", async (t) => 
       'instrumentation.js': instrumentation,
       'shutdown/flush.mjs': `import { appendFileSync } from 'node:fs';
         export default ({ data }) => new Promise((done) => setTimeout(done, 500)).then(() => appendFileSync('appended', data.join()));`,
-      'app/event/route.js':
-        "export const POST = () => new Response(String((globalThis.events ??= []).push('click')));",
+      'app/event/route.js': `export async function POST() {
+          console.log('begun');
+          await new Promise((resolve) => setTimeout(resolve, 3000));
+          return new Response(String((globalThis.events ??= []).push('click')));
+        }`,
     },
     { tools: false },
   );
@@ -142,11 +145,10 @@ test("Next's standalone output flushes, with the manual's recipe", async (t) => 
   };
   const app = startChild(t, [process.execPath, 'server.js'], { cwd: alone, env });
   await app.waitFor('Ready');
-  t.is(
-    await (await fetch(`http://127.0.0.1:${env.PORT}/event`, { method: 'POST' })).text(),
-    '1',
-    app.output.stderr,
-  );
+  const answer = fetch(`http://127.0.0.1:${env.PORT}/event`, { method: 'POST' });
+  await app.waitFor('begun');
+  const text = answer.then((response) => response.text());
   const result = await app.kill();
+  t.is(await text, '1');
   t.deepEqual([readLines(result), result.stderr], [['click'], '']);
 });

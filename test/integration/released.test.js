@@ -1,21 +1,24 @@
-// A copy of the first release in the same process, built from this repository's history.
+// A copy of each release in the same process, built from this repository's history.
 import test from 'ava';
 import { execFileSync, spawnSync } from 'node:child_process';
 import { join } from 'node:path';
 import { createProject, ROOT, shutDown } from '../helpers/app.js';
 
-const RELEASE = 'e00de19';
+const RELEASES = ['e00de19', 'ab26ea3'];
 const withHistory =
-  spawnSync('git', ['cat-file', '-e', RELEASE], { cwd: ROOT }).status === 0 ? test : test.skip;
+  spawnSync('git', ['cat-file', '-e', RELEASES[0]], { cwd: ROOT }).status === 0 ? test : test.skip;
 
-function buildRelease(t) {
-  const cwd = createProject(t);
-  execFileSync('tar', ['-x'], {
-    cwd,
-    input: execFileSync('git', ['archive', RELEASE, 'src', 'workers', 'build.js'], { cwd: ROOT }),
-  });
-  execFileSync(process.execPath, ['build.js'], { cwd });
-  return join(cwd, 'dist/index.js');
+const builds = new Map();
+
+function buildRelease(release) {
+  if (builds.has(release)) return builds.get(release);
+  const cwd = createProject({ teardown: (remove) => process.on('exit', remove) });
+  const files = ['src', 'workers', 'build.js', 'tsconfig.json'];
+  const input = execFileSync('git', ['archive', release, ...files], { cwd: ROOT, maxBuffer: 1e8 });
+  execFileSync('tar', ['-x'], { cwd, input });
+  const PATH = `${join(ROOT, 'node_modules/.bin')}:${process.env.PATH}`;
+  execFileSync(process.execPath, ['build.js'], { cwd, env: { ...process.env, PATH } });
+  return builds.set(release, join(cwd, 'dist/index.js')).get(release);
 }
 
 async function twoCopies({ handlers, block, args: { copies, fault, at } }) {
@@ -27,22 +30,27 @@ async function twoCopies({ handlers, block, args: { copies, fault, at } }) {
     shutdowns.push(shutdown);
   }
   if (fault === 'exits') process.on('SIGTERM', () => process.exit(0));
+  if (fault === 'listens') process.on('SIGTERM', () => setTimeout(() => console.log('own'), 300));
   await Promise.all(shutdowns.map(({ ready }) => ready()));
 }
 
-for (const isOldFirst of [true, false]) {
+for (const [release, isOldFirst] of RELEASES.flatMap((one) => [
+  [one, true],
+  [one, false],
+])) {
   for (const [fault, at, code, lines] of [
     ['throws', 0, 1, ['new', 'old']],
     ['throws', 1, 1, ['new', 'old']],
     ['spins', 0, 124, ['new', 'old']],
     ['spins', 1, 124, ['new', 'old']],
-    // That release runs nothing inside process.exit(), and says so.
-    ['exits', -1, 1, ['new']],
+    ['listens', -1, 0, ['new', 'old', 'own']],
+    // The first release runs nothing inside process.exit(), and says so.
+    release === RELEASES[0] ? ['exits', -1, 1, ['new']] : ['exits', -1, 0, ['new', 'old']],
   ]) {
     withHistory(
-      `beside the first release (created first: ${isOldFirst}), a handler that ${fault} in copy ${at}`,
+      `beside ${release} (created first: ${isOldFirst}), a handler that ${fault} in copy ${at}`,
       async (t) => {
-        const copies = [buildRelease(t), 'lastrites'];
+        const copies = [buildRelease(release), 'lastrites'];
         const result = await shutDown(t, twoCopies, {
           args: { copies: isOldFirst ? copies : copies.toReversed(), fault, at },
         });

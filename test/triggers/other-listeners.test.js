@@ -13,8 +13,16 @@ function run(t, listener, args) {
   const source = `import fs from 'node:fs';
     import zlib from 'node:zlib';
     import { setTimeout as sleep } from 'node:timers/promises';
+    import { kill } from 'node:process';
+    import { Writable } from 'node:stream';
     const log = console.log;
-    export default (shutdown) => ${listener};`;
+    // Work that is older than the signal, and ends 300 ms after it.
+    let end;
+    const job = new Promise((resolve) => (end = resolve));
+    const poll = (shutdown) => setInterval(() => shutdown.signal.aborted && setTimeout(end, 300, 'sent'), 10);
+    const stream = new Writable({ write: (_, __, done) => void job.then(() => done()) });
+    stream.write('line');
+    export default (shutdown) => (poll(shutdown), ${listener});`;
   return shutDown(t, withListener, { args: { ...args }, files: { 'listener.js': source } });
 }
 
@@ -26,6 +34,37 @@ for (const [title, listener, args] of [
     'was put ahead of ours',
     'async () => log(await sleep(150, "sent"))',
     { add: 'prependOnceListener' },
+  ],
+  ['starts in a tick', '() => process.nextTick(async () => log(await job))'],
+  ['starts in a timer', '() => setTimeout(async () => log(await job), 20)'],
+  [
+    'awaits older work under a guard timer',
+    `async () => {
+      const guard = setTimeout(() => process.exit(1), 30_000);
+      await sleep(5).then(() => clearTimeout(guard));
+      log(await job);
+    }`,
+  ],
+  [
+    'leaves a guard timer set',
+    '() => void (setTimeout(() => process.exit(1), 30_000), job.then(log))',
+  ],
+  [
+    'races older work against a timer that it leaves set',
+    'async () => log(await Promise.race([job, sleep(30_000).then(() => "late")]))',
+  ],
+  [
+    'ends a stream that has a write in flight',
+    `() => stream.end(() => setTimeout(log, 100, 'sent'))`,
+  ],
+  [
+    'ends by raising the signal again',
+    `async function again() {
+      process.removeAllListeners('SIGTERM');
+      log(await job);
+      kill(process.pid, 'SIGTERM');
+      await new Promise(() => {});
+    }`,
   ],
   ['awaits run()', 'async () => log(await shutdown.run().then(() => sleep(150, "sent")))'],
   [
@@ -56,14 +95,72 @@ for (const [title, listener, code] of [
   });
 }
 
-for (const options of [{ linger: 200 }, { timeout: 300 }]) {
-  test(`work that outlasts ${JSON.stringify(options)} is cut and named, and the code stays 0`, async (t) => {
+for (const [options, code, remedy] of [
+  [{ linger: 200 }, 0, 'linger'],
+  [{ linger: 5000, timeout: 300 }, 0, 'linger'],
+  [{ timeout: 300 }, 124, 'timeout'],
+]) {
+  test(`work that outlasts ${JSON.stringify(options)} is cut and named, and the code is ${code}`, async (t) => {
     const result = await run(t, 'async function stubborn() { await sleep(60_000) }', { options });
-    t.like(result, { code: 0, report: { status: 'ok', linger: { status: 'timeout' } } });
-    t.regex(result.stderr, /stubborn.*`linger`/);
+    const status = code ? 'timeout' : 'ok';
+    t.like(result, { code, report: { status, linger: { status: 'timeout' } } });
+    t.regex(result.stderr, new RegExp(`stubborn.*\`${remedy}\``));
     t.true(result.ms >= 200 && result.ms < 1800);
   });
 }
+
+test('by default the exit waits for longer than two seconds', async (t) => {
+  t.like(await run(t, 'async () => log(await sleep(2500, "sent"))'), { code: 0, lines: ['sent'] });
+});
+
+test('a repeating timer that is left is named, and the code stays 0', async (t) => {
+  const result = await run(t, 'function ticking() { setInterval(() => {}, 50) }', {
+    options: { timeout: 400 },
+  });
+  t.regex(result.stderr, /a repeating timer .*ticking/);
+  t.is(result.code, 0);
+});
+
+test('a listener that awaits exit() does not cost another its work', async (t) => {
+  const result = await shutDown(t, ({ createShutdown, log }) => {
+    const shutdown = createShutdown();
+    const pool = new (process.getBuiltinModule('events').EventEmitter)();
+    setInterval(() => shutdown.signal.aborted && setTimeout(() => pool.emit('end'), 300), 10);
+    const stop = async () => log(await shutdown.exit());
+    process.on('SIGTERM', async () =>
+      log((await new Promise((end) => pool.once('end', end))) ?? 'sent'),
+    );
+    process.on('SIGTERM', async () => log(await stop()));
+    return shutdown;
+  });
+  t.like(result, { code: 0, lines: ['sent'], stderr: '' });
+});
+
+test('a promise that nothing is left to settle does not hold the exit', async (t) => {
+  const result = await runScript(t, ({ createShutdown, never }) => {
+    const jobs = setInterval(() => {}, 1e6);
+    createShutdown({ timeout: 20_000 });
+    process.on('SIGTERM', async () => clearInterval(jobs) ?? (await never()));
+    process.kill(process.pid);
+  });
+  t.like(result, { code: 0, stderr: '' });
+  t.true(result.ms < 10_000);
+});
+
+test('the following stops when their work is done', async (t) => {
+  const { lines } = await shutDown(t, ({ createShutdown, sleep, log }) => {
+    const race = Reflect.get(Promise, 'race');
+    // The hook and this wrapper come and go together.
+    const check = () => log(Reflect.get(Promise, 'race') === race ? 'stopped' : 'following');
+    const work = sleep(0).then(() => new Promise((resolve) => shutdown.on('handlerEnd', resolve)));
+    process.on('SIGTERM', async () => [await work]);
+    const shutdown = createShutdown();
+    shutdown.register(check);
+    shutdown.register(() => sleep(200).then(check), { phase: 2 });
+    return shutdown;
+  });
+  t.deepEqual(lines, ['following', 'stopped']);
+});
 
 test('linger: 0 does not wait', async (t) => {
   const result = await run(t, 'async () => log(await sleep(3000, "sent"))', {
@@ -159,16 +256,17 @@ test("a service that inherits a test runner's variables behaves as in production
 test("run() resolves under node:test's fake timers, installed before our import", async (t) => {
   const cwd = createProject(t, {
     'h.js': 'export default () => {}',
-    'app.js': `(await import('node:test')).mock.timers.enable();
+    'app.js': `const { mock, test } = await import('node:test');
+      mock.timers.enable();
       const shutdown = (await import('lastrites')).createShutdown({ reporter: false });
       shutdown.register(() => new Promise(() => {}), { timeout: 50 });
       shutdown.register('./h.js', { phase: 2, parts: () => [1, 2, 3] });
-      console.log((await shutdown.run()).handlers.map(({ status }) => status).join());`,
+      test('cleanup', async () => {
+        console.log((await shutdown.run()).handlers.map(({ status }) => status).join());
+      });`,
   });
-  t.like(await runCommand(t, cwd, [process.execPath, 'app.js']), {
-    code: 0,
-    lines: ['timeout,ok'],
-  });
+  const { code, lines } = await runCommand(t, cwd, [process.execPath, 'app.js']);
+  t.deepEqual([code, lines.includes('timeout,ok')], [0, true]);
 });
 
 test("a listener's server.close(callback) answers its request, and the callback's work finishes", async (t) => {

@@ -2,7 +2,7 @@ import type { MessagePort } from 'node:worker_threads';
 import type { ResultCopy } from '../../src/executors/protocol.js';
 import { listReserves, runsFor } from '../../src/plan/plan.js';
 import type { Step } from '../../src/plan/types.js';
-import { Budget } from '../../src/run/budget.js';
+import { findLatestStart } from '../../src/run/budget.js';
 import type { Result } from '../../src/run/ports.js';
 import { Progress, type TaskProgress } from '../../src/run/progress.js';
 import { fs, workerThreads } from '../../src/runtime/builtins.js';
@@ -87,6 +87,7 @@ export class JournalReader {
       case 'row':
         record?.dispatches.delete(entry.part);
         return this.progress.apply(entry);
+      case 'app':
       case 'phase':
       case 'attempt':
       case 'yield':
@@ -106,10 +107,8 @@ export class JournalReader {
   /** Before the first phase: a listener that is stuck must not cost a handler its reserve. */
   #findLatestStart({ deadline, policy }: EntryOf<'ending'>): number {
     const phases = listReserves(this.listOpen().map(({ step }) => step));
-    const later = { count: phases.length, reserves: phases.filter(Boolean) };
-    const startedAt = deadline - policy.timeout;
-    return later.reserves.length > 0
-      ? new Budget(policy, startedAt).allot(startedAt, 0, later).endsAt
+    return phases.some(Boolean) || this.progress.app
+      ? findLatestStart(policy, deadline - policy.timeout, phases)
       : deadline;
   }
 

@@ -81,7 +81,7 @@ function getSuspicion(): number {
 function findTakeover(silentSince: number): number {
   if (heartbeat.isArmed) return Math.max(journal.dueAt, silentSince) + SILENCE_MS;
   // run() never ends the process, however long it takes.
-  if (journal.isRunning) return Infinity;
+  if (journal.isRunning || journal.latest.underTest) return Infinity;
   // The last beat may have come a whole interval before the thread got stuck.
   return silentSince + stallInterval + data.stallTimeout;
 }
