@@ -117,7 +117,7 @@ test("Next's standalone output flushes, with the manual's recipe", async (t) => 
     t,
     {
       'next.config.mjs': config,
-      'instrumentation.js': instrumentation,
+      'instrumentation.js': instrumentation.replace('{\n', '{ if (process.env.CONTROL) return;\n'),
       'shutdown/flush.mjs': `import { appendFileSync } from 'node:fs';
         export default ({ data }) => new Promise((done) => setTimeout(done, 500)).then(() => appendFileSync('appended', data.join()));`,
       'app/event/route.js': `export async function POST() {
@@ -143,12 +143,22 @@ test("Next's standalone output flushes, with the manual's recipe", async (t) => 
     HOSTNAME: '127.0.0.1',
     NEXT_TELEMETRY_DISABLED: '1',
   };
-  const app = startChild(t, [process.execPath, 'server.js'], { cwd: alone, env });
-  await app.waitFor('Ready');
-  const answer = fetch(`http://127.0.0.1:${env.PORT}/event`, { method: 'POST' });
-  await app.waitFor('begun');
-  const text = answer.then((response) => response.text());
-  const result = await app.kill();
-  t.is(await text, '1');
-  t.deepEqual([readLines(result), result.stderr], [['click'], '']);
+  for (const [CONTROL, saved] of [
+    ['1', []],
+    ['', ['click']],
+  ]) {
+    const app = startChild(t, [process.execPath, 'server.js'], {
+      cwd: alone,
+      env: { ...env, CONTROL },
+    });
+    await app.waitFor('Ready');
+    // Next would wait for a keep-alive connection to time out.
+    const options = { method: 'POST', headers: { connection: 'close' } };
+    const text = fetch(`http://127.0.0.1:${env.PORT}/event`, options).then((answer) =>
+      answer.text(),
+    );
+    await app.waitFor('begun');
+    const result = await app.kill();
+    t.deepEqual([await text, readLines(result), result.stderr], ['1', saved, '']);
+  }
 });

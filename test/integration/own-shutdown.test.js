@@ -114,7 +114,9 @@ for (const [title, source, lines, ending] of [
   ],
 ]) {
   test(`Apollo Server answers its query after one Ctrl+C ${title}`, async (t) => {
-    const app = startSource(t, source, { env: { APOLLO_TELEMETRY_DISABLED: 'true' } });
+    const app = startSource(t, source, {
+      env: { NODE_ENV: 'production', APOLLO_TELEMETRY_DISABLED: 'true' },
+    });
     const [, port] = await app.waitFor(/http:.*:(\d+)/);
     const answer = fetch(`http://127.0.0.1:${port}`, {
       method: 'POST',

@@ -1,6 +1,7 @@
 // A copy of each release in the same process, built from this repository's history.
 import test from 'ava';
 import { execFileSync, spawnSync } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createProject, ROOT, shutDown } from '../helpers/app.js';
 
@@ -13,10 +14,12 @@ const builds = new Map();
 function buildRelease(release) {
   if (builds.has(release)) return builds.get(release);
   const cwd = createProject({ teardown: (remove) => process.on('exit', remove) });
-  const files = ['src', 'workers', 'build.js', 'tsconfig.json'];
+  const files = ['src', 'workers', 'build.js'];
   const input = execFileSync('git', ['archive', release, ...files], { cwd: ROOT, maxBuffer: 1e8 });
   execFileSync('tar', ['-x'], { cwd, input });
-  const PATH = `${join(ROOT, 'node_modules/.bin')}:${process.env.PATH}`;
+  // The declarations are not needed.
+  writeFileSync(join(cwd, 'tsc'), 'mkdir -p dist/types/src', { mode: 0o755 });
+  const PATH = `${cwd}:${process.env.PATH}`;
   execFileSync(process.execPath, ['build.js'], { cwd, env: { ...process.env, PATH } });
   return builds.set(release, join(cwd, 'dist/index.js')).get(release);
 }
