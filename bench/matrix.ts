@@ -1,4 +1,4 @@
-// Each of the twelve faults, followed by a flush of one second, under each library and a 4 s deadline.
+// Each fault, followed by a flush of one second, under each library and a 4 s deadline.
 import { existsSync, rmSync } from 'node:fs';
 import { measure, RIVALS, service } from './trials.js';
 
@@ -15,16 +15,17 @@ export const CONTESTANTS = ['lastrites', ...RIVALS];
 export async function runMatrix(): Promise<string[][]> {
   const rows = [];
   for (const { title, name, where } of MATRIX) {
-    const steps = [
-      { module: FAULTS, name, where },
-      { module: FAULTS, name: 'slowFlush', data: 'saved', reserve: 1300 },
-    ];
+    const fault = { module: FAULTS, name, where };
+    const flush = { module: FAULTS, name: 'slowFlush', data: 'saved', reserve: 1300 };
+    const [steps, before] = where === 'before' ? [[flush], fault] : [[fault, flush]];
     const row = [title];
     for (const library of CONTESTANTS) {
       rmSync('flushed', { force: true });
-      const command = service(library, steps, { timeout: DEADLINE });
+      const command = service(library, steps, { timeout: DEADLINE, before });
       const { isHung, exit } = await measure(command, { killAfter: DEADLINE + SLACK });
-      row.push(isHung ? 'hang' : !existsSync('flushed') ? 'lost' : exit === '0' ? 'exit 0' : 'yes');
+      // A program that comes back and flushes in time has lost nothing, so there 0 is the truth.
+      const isFalse = exit === '0' && name !== 'isBusy';
+      row.push(isHung ? 'hang' : !existsSync('flushed') ? 'lost' : isFalse ? 'exit 0' : 'yes');
     }
     rows.push(row);
   }

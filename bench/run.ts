@@ -164,10 +164,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
     const survived = CONTESTANTS.map(
       (_, index) => rows.filter((row) => row[index + 1] === 'yes').length,
     );
-    printTable(
-      ['a handler that', ...CONTESTANTS],
-      [...rows, ['survived', ...survived.map(String)]],
-    );
+    printTable(['fault', ...CONTESTANTS], [...rows, ['survived', ...survived.map(String)]]);
     if (chartFile) writeFileSync(chartFile, drawSurvival(survived, rows.length));
   },
 };

@@ -30,7 +30,10 @@ const HANG = 3000;
 
 const good = fc.record({ takes: fc.nat(60) });
 const bad = fc.record({
-  fault: fc.constantFrom(...new Set(MATRIX.map(({ name }) => name)), 'comesBack'),
+  fault: fc.constantFrom(
+    ...new Set(MATRIX.filter(({ where }) => where !== 'before').map(({ name }) => name)),
+    'comesBack',
+  ),
 });
 const handler = fc
   .record({
@@ -57,14 +60,29 @@ const plan = fc.record({
     fc.record({ by: fc.constantFrom('exit', 'exit', 'SIGKILL'), after: fc.nat(150) }),
     { nil: undefined, freq: 2 },
   ),
+  /** For how long the main thread is busy as the signal comes. The longest is for good. */
+  busy: fc.option(fc.oneof(fc.nat(1500), fc.constant(1e9)), { nil: undefined, freq: 2 }),
+  /** The application's own shutdown under `afterApp`: how long it takes, and how it ends. */
+  app: fc.option(
+    fc.record({ takes: fc.nat(300), end: fc.constantFrom('exit', 'signal', 'hang', 'spin') }),
+    { nil: undefined, freq: 2 },
+  ),
   repeatAfter: fc.option(fc.nat(400), { nil: undefined, freq: 2 }),
 });
 
 async function program({
   createShutdown,
-  args: { handlers, warm, waitsForWarmth, timeout, module, cut },
+  block,
+  sleep,
+  args: { handlers, warm, waitsForWarmth, timeout, module, cut, busy, app, signal },
 }) {
-  const shutdown = createShutdown({ timeout, warm });
+  const shutdown = createShutdown({ timeout, warm, afterApp: Boolean(app) });
+  const ends = {
+    exit: () => process.exit(0),
+    signal: () => process.kill(process.pid, signal),
+    spin: block,
+  };
+  if (app) process.once(signal, () => sleep(app.takes).then(ends[app.end]));
   const { default: act } = await import(module);
   handlers.forEach((spec, name) => {
     const options = {
@@ -79,6 +97,7 @@ async function program({
     else shutdown.register(module, { ...options, isolate: spec.where });
   });
   if (cut?.by === 'exit') shutdown.on('start', () => setTimeout(() => process.exit(0), cut.after));
+  if (busy) await shutdown.ready().then(() => setImmediate(() => block(busy)));
   return waitsForWarmth ? shutdown : undefined;
 }
 
@@ -121,7 +140,9 @@ function addFlush({ flush, handlers, ...rest }) {
     where: afterDeath ? 'process' : flush,
     afterDeath,
   };
-  return { ...rest, flush, handlers: flush ? [...handlers, last] : handlers };
+  // Without a warm watchdog, nobody hears a signal for a busy main thread.
+  const busy = rest.warm ? rest.busy : undefined;
+  return { ...rest, busy, flush, handlers: flush ? [...handlers, last] : handlers };
 }
 
 /** Whether the plan has a flush that is promised to be saved. */

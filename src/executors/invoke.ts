@@ -10,6 +10,7 @@ import {
 import type { Call, Result } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import { describeError, describeTimeout, reviveError } from '../runtime/error-info.js';
+import { createPolledController } from '../runtime/polled-signal.js';
 
 /** Aborts a handler's signal. A listener can say what it was waiting for in `reason.detail`. */
 export type Abort = () => string | undefined;
@@ -86,22 +87,8 @@ function createContext({ reason, attempt, deadline, data, part }: Call & { data:
     controller.abort(reviveError(describeTimeout("the handler's time is up")));
     return (controller.signal.reason as { detail?: string }).detail;
   };
-  const createController = (): AbortController => {
-    const created = new AbortController();
-    // No timer fires inside a busy loop, so a look at the signal also looks at the clock.
-    const isAborted = (): boolean => {
-      if (timeLeft() === 0 && created.signal.reason === undefined) abort();
-      return created.signal.reason !== undefined;
-    };
-    Object.defineProperties(created.signal, {
-      aborted: { get: isAborted },
-      throwIfAborted: {
-        value: () => {
-          if (isAborted()) throw created.signal.reason;
-        },
-      },
-    });
-    return created;
+  const poll = (): void => {
+    if (timeLeft() === 0) abort();
   };
   const context = {
     reason,
@@ -110,7 +97,7 @@ function createContext({ reason, attempt, deadline, data, part }: Call & { data:
     ...(part !== undefined && { part }),
     timeLeft,
     get signal(): AbortSignal {
-      return (controller ??= createController()).signal;
+      return (controller ??= createPolledController(poll)).signal;
     },
   };
   return { context, abort };

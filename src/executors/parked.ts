@@ -3,11 +3,11 @@ import type { Call, Result } from '../run/ports.js';
 import { util } from '../runtime/builtins.js';
 import { describeInterruption, reviveError } from '../runtime/error-info.js';
 import { createError } from '../runtime/errors.js';
-import { EXIT_CALLED, trapExit } from '../runtime/trap-exit.js';
+import { trapExit } from '../runtime/trap-exit.js';
 import { failWith, invoke, isIdle, isThenable } from './invoke.js';
 
-/** Calls a function where no promise callback will ever run: inside `process.exit()`. */
-export function callInsideExit(handler: Handler, call: Call): Result {
+/** Calls a function on a parked main thread, where no promise callback will ever run. */
+export function callParked(handler: Handler, call: Call): Result {
   let result: Result | undefined;
   try {
     trapExit(() => {
@@ -44,7 +44,8 @@ function requireSettled(returned: unknown): undefined {
   if (state === 'pending' && !isIdle(returned)) {
     throw reviveError(
       describeInterruption(
-        `${EXIT_CALLED}, so its promise cannot settle. Only a module can be asynchronous there`,
+        'the event loop has stopped, for a process.exit() or a rescue, so its promise cannot ' +
+          'settle. Only a module can be asynchronous there',
       ),
     );
   }

@@ -24,6 +24,8 @@ export interface Exit {
   deadline: number;
   /** Die by this signal instead of exiting. */
   signal?: NodeJS.Signals;
+  /** The watchdog's inspector session is holding this thread, and so cannot be closed. */
+  isInspected?: boolean;
   /** Told if an `exit` listener changes the code. */
   onNewCode(code: number): void;
 }
@@ -46,6 +48,7 @@ export function endProcess(exit: Exit): never {
   if (mayReraise || risk !== Risk.none) restoreStdio();
   // PID 1 ignores signals that it has no handler for, and goes on to exit.
   if (mayReraise) tryCall(() => process.removeAllListeners(signal).kill(process.pid, signal));
+  if (exit.isInspected) silenceStderr();
   if (risk !== Risk.none) {
     replaceProcess(code);
     arrangeDeath(risk, deadline);
@@ -76,6 +79,16 @@ function callExitListeners(code: number): number {
   }
   process.removeAllListeners('exit');
   return Number(process.exitCode ?? 0) & 255;
+}
+
+/** Node 20 to 26 would print "Waiting for the debugger to disconnect...", which reads as a hang. */
+function silenceStderr(): void {
+  if (process.platform === 'win32' || Reflect.get(process, 'permission')) return;
+  tryCall(() => {
+    // A new descriptor has the lowest free number. `execve` needs it to be open.
+    fs.closeSync(2);
+    fs.openSync('/dev/null', 'w');
+  });
 }
 
 /**

@@ -24,6 +24,7 @@ export interface ExitSequenceOptions {
   executors: Executors;
   reporter: Reporter;
   app: AppShutdown;
+  hearsSignals: boolean;
 }
 
 /** A process that is committed to ending. */
@@ -55,7 +56,11 @@ export class ExitSequence {
   constructor(options: ExitSequenceOptions) {
     this.#options = options;
     if (isInsideHost() || !workerThreads.isMainThread) return;
-    this.watchdog = new WatchdogClient({ ...options, exit: () => this.#afterRescue() });
+    this.watchdog = new WatchdogClient({
+      ...options,
+      force: () => this.force(),
+      exit: () => this.#afterRescue(),
+    });
   }
 
   /** Commits the process to ending once `run` has finished, by `deadline`. */
@@ -63,8 +68,8 @@ export class ExitSequence {
     const heartbeat = timers.setInterval(() => this.watchdog?.beatOrPark(), BEAT_INTERVAL_MS);
     const ending = (this.#ending = { run, heartbeat, waits: new ExitWaits(deadline) });
     this.#options.app.work.deadline = deadline;
-    this.#pendingRuns.enter();
-    this.watchdog?.arm(deadline);
+    if (this.watchdog) this.watchdog.arm(deadline);
+    else this.#pendingRuns.enter();
     void run.finished.then((outcome) => this.#afterRun(outcome, ending));
   }
 
@@ -74,7 +79,7 @@ export class ExitSequence {
     const hasEnded = await this.#awaitApp(ending, ending.run.awaitApp());
     this.#options.app.end();
     ending.run.endApp(hasEnded ? 'ok' : 'timeout');
-    if (!ending.isExiting) this.watchdog?.sendValues();
+    if (!ending.isExiting) this.watchdog?.journal.sendValues();
   }
 
   setDeadline(deadline: number): void {
@@ -121,9 +126,10 @@ export class ExitSequence {
       : mayHang
         ? assessRisk(executors, 'poolAfterLoop')
         : Risk.none;
-    if (risk === Risk.none || !workerThreads.isMainThread) return;
+    const signal = this.#findSignalToRaise();
+    if ((risk === Risk.none && !signal) || !workerThreads.isMainThread) return;
     if (!wasHandedOver) void executors.stop();
-    this.#end(Number(process.exitCode ?? 0), risk);
+    this.#end(Number(process.exitCode ?? 0), risk, signal);
   }
 
   /** An `exit` listener has thrown, and the event loop will not run a shutdown any more. */
@@ -136,13 +142,29 @@ export class ExitSequence {
   #end(code: number, risk: Risk, signal?: NodeJS.Signals): never {
     const { reporter } = this.#options;
     const deadline = this.#ending?.waits.deadline ?? Infinity;
-    endProcess({ code, risk, signal, deadline, onNewCode: (final) => reporter.amend(final) });
+    const onNewCode = (final: number): void => reporter.amend(final);
+    endProcess({
+      code,
+      risk,
+      signal,
+      deadline,
+      onNewCode,
+      isInspected: getSharedState().isRescued,
+    });
+  }
+
+  /** Under `reraise`, the signal that started a clean run. */
+  #findSignalToRaise(): NodeJS.Signals | undefined {
+    const { settings, reporter } = this.#options;
+    const reason = this.#ending?.run.reason;
+    const isClean = reporter.status === 'ok' && this.#pendingRuns.code === 0;
+    return settings.reraise && isClean && reason?.type === 'signal' ? reason.signal : undefined;
   }
 
   async #afterRun(outcome: Outcome, ending: Ending): Promise<void> {
     const { executors, reporter, settings, app } = this.#options;
     const { waits, heartbeat } = ending;
-    this.watchdog?.record({ type: 'finished' });
+    this.watchdog?.journal.record({ type: 'finished' });
     const stopped = waits.stop(executors);
     if (app.work.hasStarted && !waits.isForced) await stopped.then(() => this.#linger(ending));
     const { status } = this.#settle(outcome);
@@ -158,8 +180,6 @@ export class ExitSequence {
     const { code, risk } = this.#pendingRuns;
     const { reason } = outcome;
     const isClean = code === 0 && status === 'ok';
-    const signal =
-      settings.reraise && isClean && reason.type === 'signal' ? reason.signal : undefined;
     if (risk === Risk.seen && !HAS_EXECVE && isText(reporter.targets)) {
       write(
         2,
@@ -169,7 +189,7 @@ export class ExitSequence {
     // Node has a verdict of its own on a script that ends by itself: 13 for an unsettled
     // top-level await. So it may end that way, unless a handler left the event loop busy.
     if (!isClean || risk !== Risk.none || !endsByItself(reason) || settings.exitCode)
-      return this.#end(code, risk, signal);
+      return this.#end(code, risk, this.#findSignalToRaise());
     // Our handlers have revived the loop, so Node would call these once more than without us.
     process.removeAllListeners('beforeExit');
     callIfLoopLives(() => this.#end(reporter.ownCode, risk));
@@ -237,7 +257,7 @@ export class ExitSequence {
     this.#pendingRuns.note(this.#settle(outcome).exitCode, risk);
     if (!this.#ending || this.#ending.isCounted) return false;
     this.#ending.isCounted = true;
-    this.watchdog?.record({ type: 'counted' });
+    this.watchdog?.journal.record({ type: 'counted' });
     const isLast = this.#pendingRuns.finish();
     if (!isLast) void this.watchdog?.stop();
     return isLast;

@@ -13,19 +13,22 @@ import { formatFailures } from '../report/text.js';
 import { Run } from '../run/coordinator.js';
 import { createRow } from '../run/outcome.js';
 import type { Observer } from '../run/ports.js';
-import { clock } from '../runtime/clock.js';
+import { os } from '../runtime/builtins.js';
+import { clock, nextTurn } from '../runtime/clock.js';
 import { createError } from '../runtime/errors.js';
 import { isInsideHost } from '../runtime/host-mark.js';
 import { printCrash, warn, write } from '../runtime/output.js';
+import { createPolledController } from '../runtime/polled-signal.js';
 import { getSharedState, runAsOurs, type Peer } from '../runtime/shared-state.js';
 import { guardOutput } from '../runtime/stdio.js';
 import { AppShutdown } from '../triggers/app-shutdown.js';
 import { hasCrashListener } from '../triggers/crashes.js';
 import { afterTrigger } from '../triggers/launchers.js';
 import { Listeners } from '../triggers/listeners.js';
-import { listOtherListeners } from '../triggers/own-listeners.js';
+import { listOtherListeners, markAsOurs } from '../triggers/own-listeners.js';
 import { watchSelfSignals } from '../triggers/self-signal.js';
-import { isForTestRunner, watchForNodeTest } from '../triggers/test-runners.js';
+import { isForTestRunner, isInsideTestRunner, watchForNodeTest } from '../triggers/test-runners.js';
+import { SignalState, type Arrival } from '../watchdog/signal-state.js';
 import type { Behaviour } from './behaviour.js';
 import { Events } from './events.js';
 import { runNonTerminating } from './non-terminating.js';
@@ -33,8 +36,7 @@ import { runNonTerminating } from './non-terminating.js';
 /** docs/architecture.md has the transitions. */
 type State = 'idle' | 'running' | 'finished' | 'ending' | 'disposed';
 
-/** Launchers deliver one Ctrl+C twice within moments. A later one is a person's impatience. */
-const FORCE_AFTER_MS = 500;
+const EXIT: Cause = { reason: { type: 'event', event: 'exit' }, trigger: 'exit' };
 
 /** One instance: its plan, its listeners, and its one run. */
 export class Instance implements Peer {
@@ -60,8 +62,6 @@ export class Instance implements Peer {
   #awaitingReady = 0;
   /** Under `afterApp`, the application listens for the signal that has come. */
   #isAppFirst = false;
-  /** When the process last signalled its own group, which delivers the signal to it too. */
-  #signalledGroupAt = -Infinity;
 
   constructor(settings: Settings, behaviour: Behaviour) {
     this.#settings = settings;
@@ -83,11 +83,19 @@ export class Instance implements Peer {
       onIdleDeath: ({ message }) =>
         warn('ERR_LASTRITES_CRASHED', `A handler module crashed before its turn: ${message}`),
     }));
-    this.#exitSequence = new ExitSequence({ settings, executors, reporter, app: this.#app });
+    const hearsSignals = behaviour.isNative && !isInsideTestRunner();
+    this.#exitSequence = new ExitSequence({
+      settings,
+      executors,
+      reporter,
+      hearsSignals,
+      app: this.#app,
+    });
     this.listeners = new Listeners({
       ...behaviour,
       deliver: (cause) => this.#deliver(cause),
       afterApp: settings.afterApp,
+      onSignalChange: hearsSignals ? this.#onSignalChange : undefined,
       follow: settings.linger === 0 && !settings.afterApp ? undefined : this.#follow,
     });
     for (const name of settings.triggers) this.listeners.setTrigger(name, true);
@@ -95,14 +103,22 @@ export class Instance implements Peer {
     getSharedState().peers.add(this);
     if (settings.triggers.length > 0) this.#exitListener.attach();
     if (settings.triggers.length > 0 || settings.stallTimeout !== Infinity)
-      this.#unwatchTests = watchForNodeTest(() => this.#exitSequence.watchdog?.ignoreStalls());
+      this.#unwatchTests = watchForNodeTest(() => this.#leaveToTests());
     if (settings.warm) executors.warm();
   }
 
   get signal(): AbortSignal {
-    this.#controller ??= new AbortController();
-    if (this.#run) this.#controller.abort();
+    const poll = (): void => {
+      if (this.#run || this.#arrival) this.#controller?.abort();
+    };
+    this.#controller ??= createPolledController(poll);
+    poll();
     return this.#controller.signal;
+  }
+
+  /** A signal that the watchdog has heard, and that this thread has yet to take up. */
+  get #arrival(): Arrival | undefined {
+    return this.#state === 'ending' ? undefined : this.#exitSequence.watchdog?.signals.arrival;
   }
 
   add(handler: Handler, isNameChosen: boolean): () => void {
@@ -121,7 +137,7 @@ export class Instance implements Peer {
       this.#executors.standBy(step, (handler.read() as Payload).data);
     else this.#executors.expect(step);
     if (this.#run && step.module) this.#executors.env ??= copyEnv();
-    this.#exitSequence.watchdog?.add([handler]);
+    this.#exitSequence.watchdog?.journal.add([handler]);
     this.#run?.add(handler);
     return () => {
       if (!this.plan.remove(handler)) return;
@@ -129,7 +145,7 @@ export class Instance implements Peer {
       if (!this.#run || !handler.step.terminate) this.listeners.setHandler(handler, false);
       if (this.#run && !this.#run.remove(handler)) return;
       this.#executors.forget(handler.step);
-      this.#exitSequence.watchdog?.remove(handler);
+      this.#exitSequence.watchdog?.journal.remove(handler);
     };
   }
 
@@ -170,8 +186,8 @@ export class Instance implements Peer {
   prepareExit(): void {
     const { isNative } = this.#behaviour;
     const isTrigger = isNative && this.listeners.has('exit') && !isForTestRunner('exit');
-    if (this.#state === 'running' || (this.#state === 'idle' && isTrigger))
-      this.#start({ reason: { type: 'event', event: 'exit' }, trigger: 'exit' }, true);
+    if (this.#arrival || this.#state === 'running' || (this.#state === 'idle' && isTrigger))
+      this.#start(EXIT, true);
     this.#exitSequence.prepareExit(isNative);
   }
 
@@ -195,6 +211,7 @@ export class Instance implements Peer {
     this.listeners.clear();
     this.#unguardOutput?.();
     this.#unwatchTests?.();
+    process.off('beforeExit', this.#stayForSignal);
     getSharedState().peers.delete(this);
     this.#exitListener.detach();
     for (const { step } of this.plan.list()) if (step.afterDeath) this.#executors.forget(step);
@@ -204,6 +221,24 @@ export class Instance implements Peer {
     ]);
     // A thread that will not stop would hang the exit, which only our `exit` listener can prevent.
     if (this.#executors.hasBusyThread) this.#exitListener.attach();
+  }
+
+  readonly #onSignalChange = (signal: string, startsRun: boolean): void => {
+    const isWanted = startsRun && !isInsideTestRunner();
+    this.#exitSequence.watchdog?.hear(signal, isWanted);
+    if (isWanted && process.listenerCount('beforeExit', this.#stayForSignal) === 0)
+      process.on('beforeExit', this.#stayForSignal);
+  };
+
+  /** Node ends a program that has run out of work without looking for a signal. One more turn does. */
+  readonly #stayForSignal = markAsOurs((): void => {
+    if (this.#arrival) void runAsOurs(nextTurn);
+  });
+
+  /** node:test has started a test, which may well be long and synchronous. */
+  #leaveToTests(): void {
+    this.#exitSequence.watchdog?.ignoreStalls();
+    for (const signal of Object.keys(os.constants.signals)) this.#onSignalChange(signal, false);
   }
 
   /** The application's own listeners for a trigger are about to have their turn. */
@@ -220,7 +255,7 @@ export class Instance implements Peer {
   /** The process has sent itself a signal while it is ending. Returns whether that is a trigger. */
   #onSelfSignal(signal: string, isToGroup: boolean): boolean {
     if (!this.listeners.startsRun(signal)) return false;
-    if (isToGroup) this.#signalledGroupAt = clock.now();
+    if (isToGroup) this.#exitSequence.watchdog?.signals.noteSentToGroup(clock.now());
     // A SIGINT listener may pass the work on to the listener for SIGTERM.
     const isPassedOn = signal !== this.cause?.trigger && listOtherListeners(signal).length > 0;
     if (!isPassedOn) this.#app.end();
@@ -230,6 +265,7 @@ export class Instance implements Peer {
   #deliver(cause: Cause): void {
     const { reason, trigger = '' } = cause;
     const { isNative, hearsLaterTriggers } = this.#behaviour;
+    if (trigger === 'beforeExit' && this.#arrival) return;
     const isCrash = reason.type === 'crash' && isNative;
     if (isCrash) printCrash(reason.error);
     const isLater = hearsLaterTriggers && this.cause && this.cause.trigger !== trigger;
@@ -244,12 +280,17 @@ export class Instance implements Peer {
     // Without us, a crash that nobody listens for would have been the end of its shutdown.
     if (isCrash && this.#isAppFirst && !hasCrashListener(trigger)) this.#app.end();
     if (isCrash && hasExitBegun()) this.#exitSequence.afterExitFailed();
-    const isBusy = this.#state === 'running' || this.#state === 'ending';
-    const run = this.#start(cause, true);
-    const since = clock.now() - Math.max(run.startedAt, this.#signalledGroupAt);
-    const isImpatient = trigger === 'SIGINT' && since >= FORCE_AFTER_MS;
-    if (isBusy && isImpatient && isNative && !getSharedState().isSelfSent)
-      this.#exitSequence.force();
+    const isImpatient = isNative && trigger === 'SIGINT' && this.#isFurtherPress(cause);
+    this.#start(cause, true);
+    if (isImpatient) this.#exitSequence.force();
+  }
+
+  #isFurtherPress({ isFromSystem }: Cause): boolean {
+    const signals = this.#exitSequence.watchdog?.signals ?? new SignalState();
+    if (!this.#run || this.#state === 'finished' || getSharedState().isSelfSent) return false;
+    // This thread may be hearing of it late. The watchdog knows when it came, and tells us.
+    if (isFromSystem && this.#state === 'ending' && signals.isWatched('SIGINT')) return false;
+    return signals.isFurtherPress(clock.now(), this.#run.startedAt);
   }
 
   #onExit(): void {
@@ -267,18 +308,25 @@ export class Instance implements Peer {
   }
 
   /** Starts the run unless it has started, and with `isFinal` commits the process to ending. */
-  #start(cause: Cause, isFinal: boolean): Run {
+  #start(given: Cause, isFinal: boolean): Run {
     return runAsOurs(() => {
+      // A signal that came while this thread was busy was first, whatever has brought us here.
+      const arrival = this.#arrival;
+      const { signal } = arrival ?? {};
+      const cause: Cause = signal ? { reason: { type: 'signal', signal }, trigger: signal } : given;
       const { timeout, order } = this.#settings.policy;
       const isNew = !this.#run;
-      const run = this.#run ?? this.#createRun(cause);
-      // `keepValues` and `launch` share this wait, so the values are sent before a handler can block.
+      const run = this.#run ?? this.#createRun(cause, arrival?.at);
+      // `sendValuesOnce` and `launch` share this wait, so the values are sent before a handler can block.
       const mayBlock = afterTrigger(cause, timeout);
-      if (isFinal && this.#state !== 'ending') {
+      if ((isFinal || arrival) && this.#state !== 'ending') {
         this.#state = 'ending';
-        this.#exitSequence.begin(run, (run.outcome ? clock.now() : run.startedAt) + timeout);
+        this.#exitSequence.begin(
+          run,
+          (run.outcome ? (arrival?.at ?? clock.now()) : run.startedAt) + timeout,
+        );
         if (this.#behaviour.isNative) watchSelfSignals((...args) => this.#onSelfSignal(...args));
-        void mayBlock.then(() => this.#exitSequence.watchdog?.keepValues());
+        void mayBlock.then(() => this.#exitSequence.watchdog?.journal.sendValuesOnce());
       }
       if (!isNew) return run;
       const mayStart = this.#isAppFirst
@@ -288,7 +336,7 @@ export class Instance implements Peer {
       this.events.emit('start', cause.reason);
       // Inside process.exit() the watchdog runs the plan. It must not also be launched here, as it
       // would be by the microtasks that follow the `exit` event of a natural end.
-      if (cause.trigger === 'exit' && this.#behaviour.isNative) return run;
+      if (given === EXIT) return run;
       const launch = (): void => {
         void run.start();
         if (!run.outcome) this.#executors.warm();
@@ -300,11 +348,15 @@ export class Instance implements Peer {
     });
   }
 
-  #createRun(cause: Cause): Run {
+  #createRun(cause: Cause, arrivedAt?: number): Run {
     const { reason, trigger } = cause;
     const executor = this.#executors;
     const handlers = this.plan.list();
-    const startedAt = clock.now();
+    const { watchdog } = this.#exitSequence;
+    const now = clock.now();
+    const startedAt = arrivedAt ?? now;
+    const isTimed = reason.type === 'signal' && watchdog?.signals.isWatched(reason.signal);
+    const times = { startedAt, heardAfter: isTimed ? now - startedAt : undefined };
     this.#state = 'running';
     this.cause = cause;
     this.#unguardOutput = guardOutput();
@@ -318,7 +370,7 @@ export class Instance implements Peer {
         events.handlerEnd?.(step, row);
       },
     };
-    const record = this.#exitSequence.watchdog?.follow(handlers, cause, startedAt);
+    const record = watchdog?.follow(handlers, cause, times);
     const { policy } = this.#settings;
     this.#run = new Run(handlers, {
       clock,
@@ -327,8 +379,8 @@ export class Instance implements Peer {
       record,
       reason,
       trigger,
-      startedAt,
       policy,
+      ...times,
     });
     void this.#run.finished.then(() => {
       if (this.#state === 'running') this.#state = 'finished';

@@ -53,3 +53,24 @@ function canMove(item: Transferable): boolean {
   };
   return !isMarkedAsUntransferable?.(item) && !util.types.isSharedArrayBuffer(item);
 }
+
+/** Whether a copy would take over a megabyte. Shared memory is not copied, and does not count. */
+export function isLarge(data: unknown): boolean {
+  let size = 0;
+  const seen = new Set<unknown>([data]);
+  for (const value of seen) {
+    const bytes: unknown = ArrayBuffer.isView(value) ? value.buffer : value;
+    if (util.types.isArrayBuffer(bytes)) size += bytes.byteLength;
+    else if (typeof value === 'string') size += value.length;
+    else if (typeof value === 'object' && value && bytes === value) {
+      for (const member of listMembers(value)) seen.add(member);
+    }
+    if (size + 16 * seen.size > 2 ** 20) return true;
+  }
+  return false;
+}
+
+function listMembers(value: object): unknown[] {
+  if (util.types.isMap(value)) return [...value.keys(), ...value.values()];
+  return util.types.isSet(value) ? [...value] : Object.values(value);
+}

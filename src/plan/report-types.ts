@@ -29,6 +29,8 @@ export interface Report {
   reason: Reason<ErrorInfo>;
   /** The stack of a main thread that was stuck, where that could be read. */
   stuckAt?: string;
+  /** In ms, from a signal's arrival until the main thread, or a rescue, took it up. */
+  heardAfter?: number;
   /** Under `afterApp`: the application's own shutdown, which went before the handlers. */
   app?: { duration: number; status: 'ok' | 'timeout' };
   /** The wait, after the last handler, for work that the trigger's other listeners started. */

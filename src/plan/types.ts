@@ -103,6 +103,8 @@ export interface Cause {
   reason: Reason;
   trigger?: string;
   argument?: unknown;
+  /** It is a signal from the system, and not one that the program has merely emitted. */
+  isFromSystem?: boolean;
 }
 
 /** How a run schedules its handlers. */

@@ -5,7 +5,7 @@ import { EXIT_SIGINT, EXIT_TIMEOUT } from '../runtime/shared-state.js';
 
 /** `ownCode` is what the application wants to exit with; 0 if it has no wish. */
 export function buildReport(outcome: Outcome, ownCode: number): Report {
-  const { rows, cutBy, stuckAt, app, linger, hasCutWork } = outcome;
+  const { rows, cutBy, stuckAt, heardAfter, app, linger, hasCutWork } = outcome;
   const timedOut =
     cutBy === 'watchdog' || hasCutWork || app?.status === 'timeout' || rows.some(ranOutOfTime);
   const failed = cutBy === 'exit' || rows.some(({ error }) => error);
@@ -19,6 +19,7 @@ export function buildReport(outcome: Outcome, ownCode: number): Report {
     duration: roundTime(outcome.duration),
     reason: describeReason(outcome.reason),
     ...(stuckAt && { stuckAt }),
+    ...(heardAfter !== undefined && { heardAfter: roundTime(heardAfter) }),
     ...(app && { app }),
     ...(linger && { linger }),
     handlers: rows,

@@ -29,6 +29,10 @@ export class Reporter {
     this.#onEnd = onEnd;
   }
 
+  get status(): Report['status'] | undefined {
+    return this.#last?.status;
+  }
+
   /** The application's own wish, as the system will see it. */
   get ownCode(): number {
     return this.requestedCode || Number(process.exitCode) & 255 || Number(this.hasCrashed);

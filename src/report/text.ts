@@ -5,11 +5,15 @@ import { escapeText } from '../runtime/output.js';
 
 /** Beyond this many rows, those that went well are counted and not listed. */
 const MAX_ROWS = 40;
+/** A signal that waited for the main thread for less than this is not worth a line. */
+const NOTABLE_WAIT_MS = 100;
 
 export function formatReport(report: Report): string {
-  const { handlers, stuckAt, app, linger } = report;
+  const { handlers, stuckAt, heardAfter = 0, app, linger } = report;
   const rows = handlers.length > MAX_ROWS ? handlers.filter(({ error }) => error) : handlers;
   const lines = [`lastrites: ${formatVerdict(report)}`];
+  if (heardAfter >= NOTABLE_WAIT_MS)
+    lines.push(`  the signal waited ${Math.round(heardAfter)} ms for the main thread`);
   if (app) {
     const took = app.status === 'ok' ? 'took' : 'had not ended after';
     lines.push(`  the application's own shutdown ${took} ${Math.round(app.duration)} ms`);
@@ -109,7 +113,7 @@ function formatError({ name, code, message, cause, stack }: ErrorInfo): string {
 }
 
 /** `at flush (lib/flush.js:1:2)` without the directories. */
-function shortenFrame(frame: string): string {
+export function shortenFrame(frame: string): string {
   return escapeText(frame.replace(frame.endsWith(')') ? /(?<=\().*[\\/]/ : /(?<=^at ).*[\\/]/, ''));
 }
 

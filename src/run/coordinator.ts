@@ -12,6 +12,8 @@ export interface RunOptions extends TaskWorld {
   policy: Policy;
   /** The event that started the run, for handlers that have `on`. */
   trigger?: string;
+  /** How long the signal that started the run had waited, if that is known. */
+  heardAfter?: number;
   /** For a run that was taken over: what has happened so far. */
   earlier?: Progress;
   /** Why a handler that has not begun cannot be run by this run's executor, if it cannot. */
@@ -169,7 +171,7 @@ export class Run {
         const task = policy.order === 'serial' && this.#active > 0 ? undefined : tasks[next];
         if (!task) {
           await new Promise<void>((resolve) => (this.#wake = resolve));
-          if (this.#active === 0 && executor.awaitOutput) await executor.awaitOutput(time.endsAt);
+          if (this.#active === 0 && executor.awaitQuiet) await executor.awaitQuiet(time.endsAt);
           continue;
         }
         if (policy.order === 'serial' && this.#isStopped()) break;
@@ -219,17 +221,20 @@ export class Run {
   }
 
   #describeShortage(phase: number, used: number): string {
-    const { policy } = this.#options;
-    const [longest] = [...this.#tasks.values()]
+    const { policy, heardAfter = 0 } = this.#options;
+    const app = (this.#app as Outcome['app'])?.duration ?? 0;
+    const handlers = [...this.#tasks.values()]
       .map(({ row }) => row)
       .filter((row) => row.phase < phase || (row.phase === phase && row.start < used - 1))
-      .toSorted((a, b) => b.duration - a.duration);
-    const app = this.#app as Outcome['app'];
-    const [ms, name] =
-      app && app.duration > (longest?.duration ?? 0)
-        ? [app.duration, "the application's own shutdown"]
-        : [longest?.duration, showValue(longest?.name)];
-    const who = ms === undefined ? '' : `, ${Math.round(ms)} of them by ${name}`;
+      .map(({ name, duration }) => ({ name: showValue(name), duration }));
+    const [longest] = [
+      ...handlers,
+      { name: 'the wait for a busy main thread', duration: heardAfter },
+      { name: "the application's own shutdown", duration: app - heardAfter },
+    ].toSorted((a, b) => b.duration - a.duration);
+    const who = longest?.duration
+      ? `, ${Math.round(longest.duration)} of them by ${longest.name}`
+      : '';
     return `${Math.round(used)} of the ${policy.timeout} ms were used before its turn${who}. Keep time for it with \`reserve\``;
   }
 
@@ -252,12 +257,19 @@ export class Run {
   }
 
   #finish(error?: ErrorInfo): Outcome {
-    const { clock, reason, startedAt, trigger } = this.#options;
+    const { clock, reason, startedAt, trigger, heardAfter } = this.#options;
     if (this.outcome) return this.outcome;
     const rows: Outcome['rows'] = [];
     this.endApp('timeout');
     const app = this.#app as Outcome['app'];
-    const outcome = { reason, duration: clock.now() - startedAt, rows, app, cutBy: this.#cutBy };
+    const outcome = {
+      reason,
+      duration: clock.now() - startedAt,
+      rows,
+      heardAfter,
+      app,
+      cutBy: this.#cutBy,
+    };
     this.outcome = outcome;
     for (const task of this.#tasks.values()) {
       task.cut(runsFor(task.handler.step, trigger) ? error : undefined);

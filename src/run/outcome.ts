@@ -10,6 +10,7 @@ export interface Outcome {
   /** What cut the run short: a further SIGINT, a `process.exit()`, or a stuck main thread. */
   cutBy?: 'sigint' | 'exit' | 'watchdog';
   stuckAt?: string;
+  heardAfter?: number;
   app?: Report['app'];
   linger?: Report['linger'];
   /** The deadline cut work that the trigger's other listeners had started. */

@@ -56,8 +56,8 @@ export interface Executor {
   readonly width?: number;
   /** After a handler's last part, has its module wind up. There is no promise if nothing is to do. */
   finishParts?(step: Step): Promise<Result | undefined> | undefined;
-  /** Lets the output of the handlers that have ended go out, by `limit`, before the next start. */
-  awaitOutput?(limit: number): Promise<unknown>;
+  /** Waits, until `limit`, for what the handlers that have ended are still doing, such as output. */
+  awaitQuiet?(limit: number): Promise<unknown>;
 }
 
 export interface Observer {

@@ -139,7 +139,7 @@ function readValue(reply: Runtime.EvaluateReturnType | undefined): unknown {
 /** The user's frames alone, with paths that start at the working directory where they can. */
 function tidyStack(stack: unknown): string | undefined {
   if (typeof stack !== 'string') return undefined;
-  const foreign = /lastrites(:probe|-[a-z-]+\.cjs:)|[( ]node:|node_modules[/\\]piscina/;
+  const foreign = /lastrites(:probe|:call|-[a-z-]+\.cjs:)|[( ]node:|node_modules[/\\]piscina/;
   const frames = stack
     .split('\n')
     .map((line) => line.trim().replace(/file:\/\/[^\s?]+?(\?\S*?)?(?=:\d+:\d+)/, toPath))

@@ -24,6 +24,8 @@ export interface Peer {
 export interface CallEnd {
   /** Takes the calls that have come. */
   answer(): void;
+  /** Called through the inspector: parks the main thread until this turn is over. */
+  hold?(turn: number): void;
   /** Whether a `process.exit()` is waiting for this watchdog. */
   isAwaited(): boolean;
 }
@@ -49,6 +51,8 @@ interface SharedState {
   fatal?: { error: unknown };
   /** One of our own listeners is running, so what starts now is not the application's work. */
   isDelivering?: boolean;
+  /** The main thread is in the loop in which it answers the watchdogs. */
+  isParked?: boolean;
   /** Set once `process.kill` is intercepted. */
   selfSignalWatchers?: SelfSignalWatcher[];
   /** The signal that is being emitted is one that the process sent itself. */

@@ -12,6 +12,8 @@ export interface ListenersOptions {
   deliver: (cause: Cause) => void;
   /** Told of the application's listeners for a trigger, just before they have their turn. */
   follow?: (listeners: Function[], name: string) => void;
+  /** Told whether a signal would start the run, each time that this may have changed. */
+  onSignalChange?: (signal: string, startsRun: boolean) => void;
   /** Attach ahead of the existing listeners. */
   goesFirst: boolean;
   /** As in `Behaviour`. The `exit` event is then heard by the instance's own listener for it. */
@@ -32,6 +34,8 @@ export class Listeners {
   /** For a name whose listener somebody has got ahead of: a listener that only calls `follow`. */
   readonly #ahead = new Map<string, Listener>();
   readonly #options: ListenersOptions;
+  /** The signal whose listener is off for the moment, by our own doing. */
+  #hidden: string | undefined;
   #dropLaunchers: (() => void) | undefined;
 
   constructor(options: ListenersOptions) {
@@ -80,11 +84,13 @@ export class Listeners {
   hideForTurn(name: string): void {
     const listener = this.#attached.get(name) as Listener;
     const show = (): void => {
+      this.#hidden = undefined;
       emitter.off('removeListener', showIfNoneLeft);
       if (emitter.listenerCount(name, listener) === 0) emitter.prependListener(name, listener);
     };
     // Ahead of Node's own listener, which would give the signal its default action back.
     const showIfNoneLeft = (): void => (emitter.listenerCount(name) === 0 ? show() : undefined);
+    this.#hidden = name;
     emitter.prependListener('removeListener', showIfNoneLeft).off(name, listener);
     process.nextTick(show);
   }
@@ -107,25 +113,30 @@ export class Listeners {
       this.#attached.delete(name);
       this.#ahead.delete(name);
       if (guardsCrashes) emitter.off('uncaughtExceptionMonitor', this.#guardCrash);
-      if (this.#attached.size === 0) emitter.off('newListener', this.#stayAhead);
+      if (this.#attached.size === 0)
+        emitter.off('newListener', this.#stayAhead).off('removeListener', this.#noteSignal);
     } else if (isWanted && !attached) {
       const listener = markAsOurs((argument: unknown, number: unknown) => {
         if (isVitestStop(name, number)) this.#stepAside(name);
-        else this.#hear(name, argument);
+        else this.#hear(name, argument, isSignal(name) && typeof number === 'number');
       });
       emitter[goesFirst ? 'prependListener' : 'on'](name, listener);
       if (guardsCrashes) emitter.on('uncaughtExceptionMonitor', this.#guardCrash);
       if (follow && this.#attached.size === 0) emitter.on('newListener', this.#stayAhead);
+      if (this.#attached.size === 0 && isNative) emitter.on('removeListener', this.#noteSignal);
       this.#attached.set(name, listener);
     }
+    this.#noteSignal(name);
   }
 
-  #hear(name: string, argument: unknown): void {
+  #hear(name: string, argument: unknown, isFromSystem: boolean): void {
     const { deliver, follow, isNative } = this.#options;
     // node:test may have started after the application.
     if (isNative && isForTestRunner(name) && listOtherListeners(name).length > 0) return;
     this.#follow(name);
-    runAsOurs(() => deliver({ reason: toReason(name, argument), trigger: name, argument }));
+    runAsOurs(() =>
+      deliver({ reason: toReason(name, argument), trigger: name, argument, isFromSystem }),
+    );
     // Once, however many instances there are.
     const isLastToHear = emitter.listeners(name).at(-1) === this.#attached.get(name);
     if (name === 'unhandledRejection' && isNative && this.startsRun(name) && isLastToHear)
@@ -142,6 +153,14 @@ export class Listeners {
     const others = listOtherListeners(name);
     if (others.length > 0 && this.startsRun(name)) this.#options.follow?.(others, name);
   }
+
+  /** The application can remove our listener too, as `removeAllListeners` does. */
+  readonly #noteSignal = (name: string): void => {
+    if (!isSignal(name) || name === this.#hidden) return;
+    const attached = this.#attached.get(name);
+    const isAttached = attached !== undefined && emitter.rawListeners(name).includes(attached);
+    this.#options.onSignalChange?.(name, isAttached && this.startsRun(name));
+  };
 
   readonly #guardCrash = markAsOurs((_: unknown, origin: unknown): void => {
     if (this.startsRun('uncaughtException') && !isForTestRunner('uncaughtException'))

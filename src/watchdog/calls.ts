@@ -1,11 +1,15 @@
+import type { Context } from 'node:vm';
 import type { Executors } from '../executors/executors.js';
-import { callInsideExit, readNow } from '../executors/inside-exit.js';
+import { copyEnv } from '../executors/host-environment.js';
+import { callParked, readNow } from '../executors/parked.js';
 import type { IterableParts } from '../plan/parts.js';
 import type { Handler, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
+import { clock } from '../runtime/clock.js';
+import { describeTimeout, reviveError } from '../runtime/error-info.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
-import { trapExit } from '../runtime/trap-exit.js';
+import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import type { MainThreadCalls } from './messages.js';
 
 /** What the calls below work on. */
@@ -37,10 +41,11 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
         trapExit(() => parts(id).get(part)),
         '`parts` iterable',
       ),
+    readEnv: copyEnv,
+    ping() {},
     releasePart: (id, part) => parts(id).release(part),
     closeParts: (id) => parts(id).close(),
-    callFunction: (id, call) =>
-      callInsideExit(handler(id), { ...call, reason: targets.getReason() }),
+    callFunction: (id, call) => callParked(handler(id), { ...call, reason: targets.getReason() }),
     judge: (outcome) => reporter.judge({ ...outcome, reason: targets.getReason() }),
     announce: (report) => trapExit(() => reporter.announce(report)),
   };
@@ -51,11 +56,42 @@ const OUTPUT_INTERVAL_MS = 10;
 
 /** Holds the main thread, answering the calls of every watchdog in the process, until `isDone`. */
 export function park(isDone: () => boolean): void {
-  const pendingRuns = new PendingRuns(getSharedState().cells);
+  const shared = getSharedState();
+  const pendingRuns = new PendingRuns(shared.cells);
+  const wasParked = shared.isParked;
+  shared.isParked = true;
   for (;;) {
     const { calls } = pendingRuns;
     for (const end of getCallEnds()) end?.answer();
-    if (isDone()) return;
+    if (isDone()) break;
     pendingRuns.awaitCall(calls, OUTPUT_INTERVAL_MS);
   }
+  shared.isParked = wasParked;
+}
+
+let context: Context | undefined;
+
+/**
+ * Calls `action`, and cuts it off at `cutAt` unless it is inside a native call. That is safe only on
+ * a parked thread, which never returns to its event loop.
+ */
+export function callUntil(cutAt: number, action: () => unknown): unknown {
+  if (cutAt === Infinity) return action();
+  const vm = process.getBuiltinModule('node:vm');
+  const timeout = Math.min(Math.ceil(cutAt - clock.now()), 2 ** 31 - 1);
+  try {
+    context = Object.assign(context ?? vm.createContext(), { action });
+    if (timeout > 0)
+      return vm.runInContext('action()', context, {
+        timeout,
+        displayErrors: false,
+        filename: 'lastrites:call',
+      });
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException | null)?.code !== 'ERR_SCRIPT_EXECUTION_TIMEOUT')
+      throw error;
+    // No `finally` block has run in the code that was cut off.
+    releaseExit();
+  }
+  throw reviveError(describeTimeout('it was cut off, since its time was up'));
 }

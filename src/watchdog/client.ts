@@ -1,6 +1,4 @@
-import type { MessagePort, Transferable } from 'node:worker_threads';
 import type { Executors } from '../executors/executors.js';
-import { chooseHostFlags, copyEnv } from '../executors/host-environment.js';
 import { failToSend } from '../executors/runner.js';
 import type { Settings } from '../plan/options.js';
 import { describeReason } from '../plan/reason.js';
@@ -10,13 +8,19 @@ import type { ProgressEntry } from '../run/progress.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
-import { tryCall } from '../runtime/errors.js';
-import { findHostFiles } from '../runtime/files.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
-import { createCalls, park } from './calls.js';
+import { callUntil, createCalls, park } from './calls.js';
 import { getStallInterval, Heartbeat, type RunOwner } from './heartbeat.js';
-import type { Entry, MainThreadCall, MainThreadCalls, WatchdogData } from './messages.js';
-import { startWatchdog, type WatchdogThread } from './thread.js';
+import { Journal } from './journal.js';
+import type {
+  Entry,
+  MainThreadCall,
+  MainThreadCalls,
+  WatchdogData,
+  WatchdogNotice,
+} from './messages.js';
+import { SignalState } from './signal-state.js';
+import { CAN_HEAR_SIGNALS, startWatchdog, type WatchdogThread } from './thread.js';
 
 /** A watchdog that has not taken an offered run after this long has failed to start. */
 const OFFER_MS = 2000;
@@ -25,26 +29,28 @@ export interface WatchdogOptions {
   settings: Settings;
   executors: Executors;
   reporter: Reporter;
+  /** Whether the watchdog may hear signals itself. */
+  hearsSignals: boolean;
+  /** The watchdog has heard a further Ctrl+C. */
+  force(): void;
   /** Ends the process once the watchdog has finished the run. */
   exit(): void;
 }
 
 /** The main thread's side of the watchdog: it keeps the journal and the heartbeat, and answers. */
 export class WatchdogClient {
+  readonly journal: Journal;
+  readonly signals = new SignalState();
   readonly #options: WatchdogOptions;
   readonly #heartbeat = new Heartbeat();
-  /** The handlers in the journal. */
-  readonly #handlers = new Map<number, Handler>();
+  readonly #pendingRuns = new PendingRuns(getSharedState().cells);
   readonly #calls: MainThreadCalls;
-  /** Each adds to the one before: `values` also has the modules' `data` values. */
-  #journal: 'off' | 'steps' | 'values' = 'off';
-  #channel: { port1: MessagePort; port2: MessagePort } | undefined;
+  readonly #hearsSignals: boolean;
   #thread: WatchdogThread | undefined;
   /** Among the shared state's `callEnds`, once the thread has been asked for. */
   #index: number | undefined;
   #stallTimer: NodeJS.Timeout | undefined;
-  #reason: Reason = { type: 'stall' };
-  #sentEnv: NodeJS.ProcessEnv | undefined;
+  #reason: Reason | undefined;
   /** How many calls are being answered. What those do must not park this thread anew. */
   #answering = 0;
   /** While a `process.exit()` waits for the watchdog: when the run was offered. */
@@ -52,31 +58,25 @@ export class WatchdogClient {
 
   constructor(options: WatchdogOptions) {
     const { settings, executors, reporter } = (this.#options = options);
+    const { warm, stallTimeout } = settings;
+    this.#hearsSignals = options.hearsSignals && warm && CAN_HEAR_SIGNALS;
+    this.journal = new Journal({
+      settings,
+      executors,
+      beatOrPark: () => this.beatOrPark(),
+      wakeWatchdog: () => this.#wake(),
+    });
+    const { handlers } = this.journal;
     this.#calls = {
-      ...createCalls({
-        handlers: this.#handlers,
-        executors,
-        reporter,
-        getReason: () => this.#reason,
-      }),
+      ...createCalls({ handlers, executors, reporter, getReason: () => this.#getReason() }),
       resume: () => (this.#offeredAt = undefined),
       exit: () => options.exit(),
     };
-    executors.observer = {
-      dispatch: ({ id, terminate }, { attempt, part }, runner) => {
-        if (this.#journal === 'off' || !terminate) return;
-        const source = runner.takeResultSource();
-        const ports = 'port' in source && source.port ? [source.port] : [];
-        this.record({ type: 'dispatch', id, attempt, part, source }, ports);
-      },
-      standby: ({ id }, pid) => this.record({ type: 'standby', id, pid }),
-    };
-    if (settings.warm || settings.stallTimeout !== Infinity) this.#start();
-    if (settings.stallTimeout === Infinity) return;
-    // A stall gives no notice, so the journal has to be complete at all times.
-    this.#openJournal([]);
-    this.keepValues();
-    const interval = getStallInterval(settings.stallTimeout);
+    if (warm || stallTimeout !== Infinity) this.#start();
+    // A main thread that is stuck before the trigger gives no notice, so the journal must be ready.
+    if (this.#hearsSignals || stallTimeout !== Infinity) this.journal.open([]);
+    if (stallTimeout === Infinity) return;
+    const interval = getStallInterval(stallTimeout);
     this.#stallTimer = timers.setInterval(() => this.beatOrPark(), interval).unref();
   }
 
@@ -90,54 +90,37 @@ export class WatchdogClient {
     this.#thread?.worker.unref();
   }
 
+  /** Has the watchdog hear a signal too, or no longer. */
+  hear(signal: string, isWanted: boolean): void {
+    if (!this.#hearsSignals) return;
+    this.signals.setWanted(signal, isWanted, () => this.#wake());
+    if (isWanted || this.#heartbeat.isArmed || this.signals.arrival?.signal !== signal) return;
+    // It came before its listener was removed, and this thread will never take it up.
+    this.signals.arrival = undefined;
+    this.#heartbeat.leave(this.#pendingRuns);
+  }
+
   /** Records the start of a run. Returns what records its progress. */
   follow(
     handlers: Handler[],
     { reason, trigger }: Cause,
-    startedAt: number,
+    times: { startedAt: number; heardAfter?: number },
   ): (entry: ProgressEntry) => void {
     this.#reason = reason;
-    this.#openJournal(handlers);
-    if (this.#sentEnv) this.#sendEnvironment();
-    this.record({ type: 'start', reason: describeReason(reason), trigger, startedAt });
-    return (entry) => this.record(entry);
+    this.journal.open(handlers);
+    this.journal.record({ type: 'start', reason: describeReason(reason), trigger, ...times });
+    return (entry) => this.journal.record(entry);
   }
 
-  add(handlers: Handler[]): void {
-    if (this.#journal === 'off') return;
-    if (!this.#sentEnv && handlers.some(({ step }) => step.module)) this.#sendEnvironment();
-    this.record({ type: 'add', steps: handlers.map(({ step }) => step) });
-    for (const handler of handlers) {
-      const { id } = handler.step;
-      this.#handlers.set(id, handler);
-      const pid = this.#options.executors.findStandby(handler.step);
-      if (pid) this.record({ type: 'standby', id, pid });
-      if (this.#journal === 'values') this.#sendValue(handler);
-    }
-  }
-
-  remove({ step: { id } }: Handler): void {
-    this.#handlers.delete(id);
-    this.record({ type: 'remove', id });
-  }
-
-  /** Gives the watchdog copies of the `data` values, in case it cannot ask for them later. */
-  keepValues(): void {
-    if (this.#journal === 'steps') this.sendValues();
-  }
-
-  /** Like `keepValues`, but also replaces copies that the watchdog has already. */
-  sendValues(): void {
-    this.#journal = 'values';
-    for (const handler of this.#handlers.values()) this.#sendValue(handler);
-  }
-
-  /** The process is ending: from now on the watchdog holds it to this time. */
+  /** The process is ending: the run is pending, and from now on the watchdog holds it to this time. */
   arm(deadline: number): void {
     const { settings, reporter } = this.#options;
-    this.record({ type: 'ending', deadline, ownCode: reporter.ownCode, policy: settings.policy });
+    const { policy } = settings;
+    this.journal.record({ type: 'ending', deadline, ownCode: reporter.ownCode, policy });
     this.#start();
-    this.#heartbeat.arm();
+    this.#heartbeat.enter(this.#pendingRuns);
+    this.#heartbeat.arm(clock.now());
+    this.#wake();
   }
 
   /** Inside `process.exit()`: gives up the rest of the run. `awaitHandovers` waits for it. */
@@ -145,28 +128,16 @@ export class WatchdogClient {
     if (!this.#thread || this.#thread.worker.threadId === -1) return;
     // At once: what a child prints until the watchdog is up would stay in its pipe.
     this.#options.executors.writeDirectly();
-    this.keepValues();
+    this.journal.sendValuesOnce();
     this.#offeredAt = clock.now();
     this.#heartbeat.offer();
-  }
-
-  /**
-   * Returns only if this thread still owns the run. The second beat proves that the entry is in
-   * the journal before any takeover, so a handler that starts here is never started there.
-   */
-  record(entry: Entry, transfer: readonly Transferable[] = []): void {
-    if (this.#journal === 'off') return;
-    this.beatOrPark();
-    this.#open().port1.postMessage(entry, transfer);
-    this.beatOrPark();
+    this.#wake();
   }
 
   /** Beats the heartbeat. If the watchdog has taken the run, it parks this thread and never returns. */
   beatOrPark(): void {
     if (this.#answering > 0 || this.#heartbeat.beat()) return;
-    // Back too late. All that is left to this thread is to serve the watchdog.
-    const pendingRuns = new PendingRuns(getSharedState().cells);
-    park(() => pendingRuns.isReleased);
+    park(() => this.#pendingRuns.isReleased);
     this.#answering++;
     this.#options.exit();
   }
@@ -174,38 +145,41 @@ export class WatchdogClient {
   /** A long synchronous test is no stall. */
   ignoreStalls(): void {
     timers.clearInterval(this.#stallTimer);
-    this.record({ type: 'underTest' });
+    this.journal.record({ type: 'underTest' });
   }
 
   async stop(): Promise<void> {
-    this.#journal = 'off';
+    this.journal.close();
     timers.clearInterval(this.#stallTimer);
-    this.#channel?.port1.close();
     // This leaves a hole, because the other watchdogs find their entries by index.
     if (this.#index !== undefined) Reflect.deleteProperty(getCallEnds(), this.#index);
     await this.#thread?.worker.terminate();
   }
 
-  #open(): { port1: MessagePort; port2: MessagePort } {
-    return (this.#channel ??= new workerThreads.MessageChannel());
+  #getReason(): Reason {
+    const signal = this.signals.arrival?.signal;
+    return this.#reason ?? (signal ? { type: 'signal', signal } : { type: 'stall' });
   }
 
-  #openJournal(handlers: Handler[]): void {
-    if (this.#journal !== 'off') return;
-    this.#journal = 'steps';
-    this.add(handlers);
+  #wake(): void {
+    this.#thread?.worker.postMessage('wake');
   }
 
   #start(): void {
     if (this.#index !== undefined) return;
     const { settings, reporter } = this.#options;
     const { policy, stallTimeout, maxThreads, resourceLimits } = settings;
-    this.#index =
-      getCallEnds().push({ answer: () => this.#answer(), isAwaited: () => this.#isAwaited() }) - 1;
-    this.#thread = startWatchdog({
-      journal: this.#open().port2,
+    this.#index = getCallEnds().length;
+    getCallEnds().push({
+      answer: () => this.#answer(),
+      hold: (turn) => this.#hold(turn),
+      isAwaited: () => this.#isAwaited(),
+    });
+    const data: WatchdogData = {
+      journal: this.journal.channel.port2,
       heartbeat: this.#heartbeat.cells,
       pendingRuns: getSharedState().cells,
+      signals: this.signals.buffer,
       index: this.#index,
       targets: reporter.targets,
       hasCustomReporter: typeof settings.reporter === 'function',
@@ -214,7 +188,17 @@ export class WatchdogClient {
       stallTimeout,
       maxThreads,
       resourceLimits,
-    });
+    };
+    this.#thread = startWatchdog(data, this.#hearsSignals);
+    this.#thread?.worker
+      .on('message', (notice: WatchdogNotice) => notice === 'force' && this.#options.force())
+      .on('exit', () => this.signals.clearWatched())
+      .unref();
+  }
+
+  #hold(turn: number): void {
+    // A thread that has parked itself may be in the middle of answering a call, which has to go on.
+    if (!getSharedState().isParked) park(() => this.#heartbeat.holdTurn > turn);
   }
 
   #isAwaited(): boolean {
@@ -224,15 +208,14 @@ export class WatchdogClient {
     return !isStale;
   }
 
-  /** Called by a thread that is parked, or through the inspector in one that is stuck. */
   #answer(): void {
-    const port = this.#open().port1;
+    const port = this.journal.channel.port1;
     this.#options.executors.flush();
     for (let received; (received = workerThreads.receiveMessageOnPort(port));) {
-      const { serial, name, args } = received.message as MainThreadCall;
+      const { serial, name, args, cutAt } = received.message as MainThreadCall;
       this.#answering++;
       try {
-        const value: unknown = Reflect.apply(this.#calls[name], undefined, args);
+        const value = callUntil(cutAt, () => Reflect.apply(this.#calls[name], undefined, args));
         const transfer = name === 'read' ? (value as Payload).transfer : [];
         port.postMessage({ type: 'answer', serial, value } satisfies Entry, transfer);
       } catch (thrown) {
@@ -243,24 +226,6 @@ export class WatchdogClient {
         this.#answering--;
       }
     }
-  }
-
-  #sendEnvironment(): void {
-    const { executors, settings } = this.#options;
-    if (this.#sentEnv && this.#sentEnv === executors.env) return;
-    const env = (this.#sentEnv = executors.env ?? copyEnv());
-    this.record({
-      type: 'environment',
-      env,
-      flags: chooseHostFlags(settings.execArgv),
-      files: findHostFiles(),
-    });
-  }
-
-  #sendValue({ step, read }: Handler): void {
-    if (!step.module || step.source !== 'value') return;
-    // If it has become uncloneable since registration, the handler's own attempt will say so.
-    tryCall(() => this.record({ type: 'value', id: step.id, data: (read() as Payload).data }));
   }
 }
 

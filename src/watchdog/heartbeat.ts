@@ -1,7 +1,10 @@
-import { BEAT_INTERVAL_MS } from '../timing.js';
+import type { PendingRuns } from '../runtime/shared-state.js';
 
 const BEAT = 0;
 const ARMED = 1;
+const ENTERED = 2;
+const HOLD_TURN = 3;
+
 const TAKEN = -1;
 const OFFERED = -2;
 
@@ -19,9 +22,11 @@ export function getStallInterval(stallTimeout: number): number {
  */
 export class Heartbeat {
   readonly cells: Int32Array;
+  readonly #since: Float64Array;
 
-  constructor(cells: Int32Array = new Int32Array(new SharedArrayBuffer(8))) {
+  constructor(cells: Int32Array = new Int32Array(new SharedArrayBuffer(24))) {
     this.cells = cells;
+    this.#since = new Float64Array(cells.buffer, 16, 1);
   }
 
   get count(): number {
@@ -37,6 +42,35 @@ export class Heartbeat {
     return Atomics.load(this.cells, ARMED) === 1;
   }
 
+  /** From when a Ctrl+C counts as a further one: the trigger, or the press that ended the wait. */
+  get endingSince(): number {
+    return this.#since[0] as number;
+  }
+
+  set endingSince(time: number) {
+    this.#since[0] = time;
+  }
+
+  /** The number of the inspector evaluation that is to hold a stuck main thread parked. */
+  get holdTurn(): number {
+    return Atomics.load(this.cells, HOLD_TURN);
+  }
+
+  set holdTurn(turn: number) {
+    Atomics.store(this.cells, HOLD_TURN, turn);
+  }
+
+  /** Counts this instance's run as pending, once, whichever of the two threads gets here first. */
+  enter(pendingRuns: PendingRuns): void {
+    if (Atomics.exchange(this.cells, ENTERED, 1) === 0) pendingRuns.enter();
+  }
+
+  /** Undoes `enter`, for a signal that will start no run after all. */
+  leave(pendingRuns: PendingRuns): void {
+    if (Atomics.exchange(this.cells, ENTERED, 0) === 1) pendingRuns.finish();
+    this.endingSince = 0;
+  }
+
   /** Returns whether the main thread still owns the run. */
   beat(): boolean {
     const { count } = this;
@@ -47,7 +81,6 @@ export class Heartbeat {
   offer(): void {
     const { count } = this;
     if (count >= 0) this.#swap(count, OFFERED);
-    Atomics.notify(this.cells, ARMED);
   }
 
   /** Returns whether there was an offer, so that the watchdog now owns the run. */
@@ -65,18 +98,10 @@ export class Heartbeat {
     return count >= 0 && this.#swap(count, TAKEN);
   }
 
-  arm(): void {
+  /** The process is ending. */
+  arm(now: number): void {
+    this.endingSince ||= now;
     Atomics.store(this.cells, ARMED, 1);
-    Atomics.notify(this.cells, ARMED);
-  }
-
-  /**
-   * Blocks, without a single wake-up, until the process starts to end, and then for one interval
-   * more: most shutdowns are over by then, and are quicker if this thread has not stirred.
-   */
-  sleepUntilArmed(ms = Infinity): void {
-    Atomics.wait(this.cells, ARMED, 0, ms);
-    if (this.owner === 'main') Atomics.wait(this.cells, ARMED, 1, BEAT_INTERVAL_MS / 2);
   }
 
   #swap(from: number, to: number): boolean {

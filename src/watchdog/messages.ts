@@ -15,6 +15,8 @@ export interface WatchdogData {
   journal: MessagePort;
   heartbeat: Int32Array;
   pendingRuns: Int32Array;
+  /** The buffer of a `SignalState`. */
+  signals: SharedArrayBuffer;
   /** That of this instance among the shared state's `callEnds`. */
   index: number;
   policy: Policy;
@@ -28,6 +30,9 @@ export interface WatchdogData {
   logFiles: Partial<Record<Fd, string>>;
 }
 
+/** What the watchdog tells a main thread whose event loop turns. */
+export type WatchdogNotice = 'ready' | 'force';
+
 /** The main thread's record of the run. The watchdog reads it only when that thread goes quiet. */
 export type Entry =
   | { type: 'environment'; env: NodeJS.ProcessEnv; flags: readonly string[]; files: HostFiles }
@@ -35,7 +40,13 @@ export type Entry =
   | { type: 'add'; steps: Step[] }
   | { type: 'remove'; id: number }
   | { type: 'value'; id: number; data: unknown }
-  | { type: 'start'; reason: Reason<ErrorInfo>; trigger?: string; startedAt: number }
+  | {
+      type: 'start';
+      reason: Reason<ErrorInfo>;
+      trigger?: string;
+      startedAt: number;
+      heardAfter?: number;
+    }
   | { type: 'ending'; deadline: number; ownCode: number; policy: Policy }
   | ProgressEntry
   | ({ type: 'dispatch'; source: ResultSource } & AttemptId)
@@ -53,7 +64,8 @@ export interface MainThreadCalls {
   pullPart(id: number, part: number): Part | undefined;
   releasePart(id: number, part: number): void;
   closeParts(id: number): void;
-  /** Only inside `process.exit()`. */
+  readEnv(): NodeJS.ProcessEnv;
+  ping(): void;
   callFunction(id: number, call: Omit<Call, 'reason'>): Result;
   judge(outcome: Omit<Outcome, 'reason'>): Report;
   /** Calls the reporter function and the `end` listeners. False if they have had their turn. */
@@ -69,4 +81,6 @@ export interface MainThreadCall {
   serial: number;
   name: keyof MainThreadCalls;
   args: unknown[];
+  /** When it is cut off, if it is still running. */
+  cutAt: number;
 }

@@ -11,6 +11,10 @@ declare const WATCHDOG_SOURCE: string;
 /** Most of what a thread costs at exit is unmapping its heap. */
 const SMALL_HEAP = { maxYoungGenerationSizeMb: 1 };
 
+/** The watchdog needs Node's internals for that, which would pass by the permission model's limits. */
+export const CAN_HEAR_SIGNALS =
+  !Reflect.get(process, 'permission') && !process.versions.bun && !process.versions.deno;
+
 export interface WatchdogThread {
   worker: Worker;
   /** Resolves once it is watching, or has died. */
@@ -18,7 +22,10 @@ export interface WatchdogThread {
 }
 
 /** Where it cannot be started, that is a warning. */
-export function startWatchdog(workerData: WatchdogData): WatchdogThread | undefined {
+export function startWatchdog(
+  workerData: WatchdogData,
+  hearsSignals: boolean,
+): WatchdogThread | undefined {
   try {
     const worker = new workerThreads.Worker(WATCHDOG_SOURCE, {
       eval: true,
@@ -29,11 +36,14 @@ export function startWatchdog(workerData: WatchdogData): WatchdogThread | undefi
       stdout: true,
       stderr: true,
       ...getHelperOptions(),
+      ...(hearsSignals && { execArgv: ['--expose-internals'] }),
     });
     const online = new Promise((resolve) => worker.once('message', resolve).once('exit', resolve));
     worker.on('error', complain).unref();
     return { worker, online };
   } catch (error) {
+    if (hearsSignals && describeError(error).code === 'ERR_WORKER_INVALID_EXEC_ARGV')
+      return startWatchdog(workerData, false);
     complain(error);
     return undefined;
   }

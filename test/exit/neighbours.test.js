@@ -119,3 +119,27 @@ test('lastrites/adeiu exits with a debugger attached too', async (t) => {
   await attachDebugger(t, app);
   t.like(await app.kill(), { code: 0 });
 });
+
+test('a signal that comes during a pause at a breakpoint waits for the end of the pause', async (t) => {
+  const app = await startService(
+    t,
+    ({ createShutdown, sleep: nap }) => {
+      process.on('SIGWINCH', () => {
+        // oxlint-disable-next-line no-debugger
+        debugger;
+      });
+      const shutdown = createShutdown({ timeout: 1500 });
+      shutdown.register(() => nap(100));
+      return shutdown;
+    },
+    { flags },
+  );
+  const client = await attachDebugger(t, app);
+  const paused = client.paused();
+  void app.kill('SIGWINCH');
+  await paused;
+  const done = app.kill();
+  await sleep(2500);
+  await client.send('Debugger.resume');
+  t.like(await done, { code: 0, report: { status: 'ok' } });
+});

@@ -19,7 +19,9 @@ const FLUSHES = [
   { kind: 'a flush of one second', timeout: 2200, flush: { export: 'slowFlush', reserve: 1300 } },
 ];
 
-for (const fault of FLUSHES.flatMap((flush) => MATRIX.map((one) => ({ ...one, ...flush })))) {
+for (const fault of FLUSHES.flatMap((flush) =>
+  MATRIX.filter(({ where }) => where !== 'before').map((one) => ({ ...one, ...flush })),
+)) {
   test(`a handler that ${fault.title}: ${fault.kind} runs, on time, and no success is claimed`, async (t) => {
     const { cwd, ms, code, signal, report, rows } = await shutDown(t, faultThenFlush, {
       args: fault,
@@ -30,5 +32,29 @@ for (const fault of FLUSHES.flatMap((flush) => MATRIX.map((one) => ({ ...one, ..
     t.like(rows, { fault: { status }, flush: { status: 'ok', attempts: 1 } });
     t.is(report.exitCode, status === 'timeout' ? 124 : 1);
     t.is(code ?? signal, fault.isNative && !HAS_EXECVE ? 'SIGKILL' : report.exitCode);
+  });
+}
+
+async function faultThenSignal({ createShutdown, faults, log, args: { name, timeout, flush } }) {
+  const shutdown = createShutdown({ timeout });
+  shutdown.register(faults, { name: 'flush', ...flush, data: 'saved' });
+  const fault = (await import(faults))[name];
+  await shutdown.ready();
+  setInterval(() => {}, 1e6);
+  log('ready');
+  fault(timeout);
+}
+
+for (const { title, name } of MATRIX.filter(({ where }) => where === 'before')) {
+  test(`a main thread that ${title}: the flush runs, on time, and no success is claimed`, async (t) => {
+    const args = { ...FLUSHES[1], name, timeout: 3000 };
+    const { cwd, ms, code, signal, report } = await shutDown(t, faultThenSignal, {
+      args,
+      isService: false,
+    });
+    t.is(readFileSync(join(cwd, 'flushed'), 'utf8'), 'saved');
+    t.true(ms < args.timeout + 500, `gone after ${ms} ms`);
+    t.like(report, { exitCode: 124, reason: { signal: 'SIGTERM' } });
+    t.is(code ?? signal, name === 'blocksInPbkdf2' ? 'SIGKILL' : 124);
   });
 }

@@ -1,7 +1,7 @@
 import test from 'ava';
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
@@ -275,3 +275,32 @@ test('example 5 flushes from a thread into Redis', async (t) => {
   const args = ['-p', String(port), 'hmget', `views:${app.child.pid}`, '/', '/pricing'];
   t.is(execFileSync('redis-cli', args, { encoding: 'utf8' }), '1200\n34\n');
 });
+
+for (const [title, convert, presses] of [
+  ['stops between two steps', 'for (const end = Date.now() + 50; Date.now() < end;);', 1],
+  ['is stuck in a step', 'for (;;);', 2],
+]) {
+  test(`a tool that ${title} removes its folder at Ctrl+C in a terminal, and stops what follows`, async (t) => {
+    const before = `const files = Array(1000);
+      function convertSync(file, folder) { console.log('in', folder); ${convert} }`;
+    const shell = `"${process.execPath}" app.js && echo next`;
+    const app = start(
+      t,
+      'A tool with a temporary folder',
+      { before },
+      {
+        command: ['script', '-qec', shell, '/dev/null'],
+        stdio: ['pipe', 'pipe', 'pipe'],
+        env: { SHELL: '/bin/bash' },
+      },
+    );
+    const [, folder] = await app.waitFor(/in (\S+)\s/);
+    app.child.stdin.write('\x03');
+    if (presses > 1) {
+      await app.waitFor(/busy at convertSync .* Press Ctrl\+C again/);
+      app.child.stdin.write('\x03');
+    }
+    const { stdout } = await app.done;
+    t.deepEqual([existsSync(folder), /next|debugger/.test(stdout)], [false, false]);
+  });
+}

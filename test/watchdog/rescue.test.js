@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PERMISSIONS, runScript, shutDown, startService, statuses } from '../helpers/app.js';
 
-test('the watchdog runs the remaining modules, skips the functions, reports and exits 124', async (t) => {
+test('the watchdog runs the remaining handlers, reports and exits 124', async (t) => {
   const result = await shutDown(t, ({ createShutdown, handlers, log, block }) => {
     const shutdown = createShutdown({
       timeout: 2000,
@@ -37,7 +37,7 @@ test('the watchdog runs the remaining modules, skips the functions, reports and 
     value: 'ok',
     moved: 'ok',
     async: 'failed',
-    function: 'skipped',
+    function: 'ok',
   });
   t.deepEqual(result.lines.toSorted(), [
     '["late"]',

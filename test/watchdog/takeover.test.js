@@ -1,6 +1,6 @@
 // What the watchdog makes of a run that the main thread had begun.
 import test from 'ava';
-import { readLines, runScript, shutDown, statuses } from '../helpers/app.js';
+import { PERMISSIONS, readLines, runScript, shutDown, statuses } from '../helpers/app.js';
 
 const MODULE = `import { appendFileSync } from 'node:fs';
   import { setTimeout as sleep } from 'node:timers/promises';
@@ -11,6 +11,8 @@ const MODULE = `import { appendFileSync } from 'node:fs';
     if (fails) throw new Error('no luck');
   };`;
 const files = { 'h.js': MODULE };
+/** With no inspector to park it, a main thread that has lost the run has to stop by itself. */
+const flags = [...PERMISSIONS, '--allow-child-process'];
 
 /** Calls process.exit(0) once the module has begun `args.begun` times, and `args.blocks` ms later. */
 async function exitInMidRun({ createShutdown, block, args }) {
@@ -82,7 +84,7 @@ test('a main thread that comes back after losing the run does not flush too', as
       shutdown.register('./h.js', { phase: 2, reserve: 3000, data: [{ ms: 1000 }] });
       return shutdown;
     },
-    { files },
+    { files, flags },
   );
   t.deepEqual([readLines(result), result.rows.h.status], [['1'], 'ok']);
 });
@@ -109,7 +111,7 @@ for (const [title, args] of [
   ['as it records an attempt does not start that attempt', 'inside'],
 ]) {
   test(`a main thread that has lost the run ${title}`, async (t) => {
-    t.like(await shutDown(t, loseTheRun, { args, files }), {
+    t.like(await shutDown(t, loseTheRun, { args, files, flags }), {
       stdout: 'ready\n',
       rows: { h: { status: 'ok' } },
     });
@@ -143,7 +145,7 @@ test('a request to exit that reaches the main thread twice cuts no exit listener
       });
       return shutdown;
     },
-    { files },
+    { files, flags },
   );
   t.like(result, { code: 124, lines: ['finished'] });
 });

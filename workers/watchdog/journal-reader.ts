@@ -1,13 +1,15 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { ResultCopy } from '../../src/executors/protocol.js';
 import { listReserves, runsFor } from '../../src/plan/plan.js';
-import type { Step } from '../../src/plan/types.js';
+import type { Policy, Step } from '../../src/plan/types.js';
 import { findLatestStart } from '../../src/run/budget.js';
 import type { Result } from '../../src/run/ports.js';
 import { Progress, type TaskProgress } from '../../src/run/progress.js';
 import { fs, workerThreads } from '../../src/runtime/builtins.js';
+import { clock } from '../../src/runtime/clock.js';
 import { tryCall } from '../../src/runtime/errors.js';
-import type { Entry } from '../../src/watchdog/messages.js';
+import type { Entry, WatchdogData } from '../../src/watchdog/messages.js';
+import type { Arrival, SignalState } from '../../src/watchdog/signal-state.js';
 
 export type EntryOf<Type> = Extract<Entry, { type: Type }>;
 
@@ -29,34 +31,65 @@ export class JournalReader {
   readonly progress = new Progress();
   /** The latest of each kind of entry that concerns the whole process. */
   readonly latest: { [Type in Entry['type']]?: EntryOf<Type> } = {};
-  readonly #journal: MessagePort;
+  readonly #data: WatchdogData;
+  readonly #signals: SignalState;
   readonly #threads = new Map<number, { port: MessagePort; last?: ResultCopy }>();
 
-  constructor(journal: MessagePort) {
-    this.#journal = journal;
+  constructor(data: WatchdogData, signals: SignalState) {
+    this.#data = data;
+    this.#signals = signals;
+  }
+
+  get policy(): Policy {
+    return this.latest.ending?.policy ?? this.#data.policy;
+  }
+
+  /** The signal that the watchdog has heard, if the main thread has not taken it up. */
+  get arrival(): Arrival | undefined {
+    return this.latest.ending ? undefined : this.#signals.arrival;
+  }
+
+  /** How the run began, or would have if the main thread had heard the signal. Nothing for a stall. */
+  get start(): Omit<EntryOf<'start'>, 'type'> | undefined {
+    const { arrival } = this;
+    if (this.latest.start || !arrival) return this.latest.start;
+    const { signal, at } = arrival;
+    const heardAfter = clock.now() - at;
+    return { reason: { type: 'signal', signal }, trigger: signal, startedAt: at, heardAfter };
   }
 
   get isRunning(): boolean {
     return Boolean(this.latest.start) && this.listOpen().length > 0;
   }
 
+  get deadline(): number {
+    // A signal that joins a run() keeps that run's deadline.
+    const from = this.isRunning ? this.latest.start?.startedAt : this.arrival?.at;
+    return this.latest.ending?.deadline ?? (from ?? clock.now()) + this.policy.timeout;
+  }
+
   /** When the main thread's time for what it is doing is up. */
   get dueAt(): number {
-    const { finished, ending } = this.latest;
-    if (!ending || ending.deadline === Infinity) return this.#findLastTimeout();
-    if (finished) return ending.deadline;
-    return Math.min(this.progress.phase?.endsAt ?? this.#findLatestStart(ending), ending.deadline);
+    const { deadline, policy } = this;
+    if (deadline === Infinity) return this.#findLastTimeout();
+    const open = this.listOpen();
+    if (this.latest.finished || (!this.latest.ending && open.length === 0)) return deadline;
+    const reserves = listReserves(open.map(({ step }) => step));
+    const endsAt =
+      this.progress.phase?.endsAt ?? findLatestStart(policy, deadline - policy.timeout, reserves);
+    return Math.min(endsAt, deadline);
   }
 
   read(): void {
-    for (let entry; (entry = receive<Entry>(this.#journal));) this.#apply(entry);
+    for (let entry; (entry = receive<Entry>(this.#data.journal));) this.#apply(entry);
   }
 
   /** The handlers of this run that have no row. */
   listOpen(): (HandlerRecord & TaskProgress)[] {
+    const trigger = this.start?.trigger;
     return [...this.records.values()]
       .map((record) => ({ ...record, ...this.progress.handlers.get(record.step.id) }))
-      .filter(({ step, row }) => !row && runsFor(step, this.latest.start?.trigger));
+      .filter(({ step, row }) => !row && runsFor(step, trigger));
   }
 
   /** What the runner made of an attempt, which the main thread may not have seen. */
@@ -102,14 +135,6 @@ export class JournalReader {
     const thread = this.#threads.get(threadId);
     for (let copy; thread && (copy = receive<ResultCopy>(thread.port));) thread.last = copy;
     return thread?.last;
-  }
-
-  /** Before the first phase: a listener that is stuck must not cost a handler its reserve. */
-  #findLatestStart({ deadline, policy }: EntryOf<'ending'>): number {
-    const phases = listReserves(this.listOpen().map(({ step }) => step));
-    return phases.some(Boolean) || this.progress.app
-      ? findLatestStart(policy, deadline - policy.timeout, phases)
-      : deadline;
   }
 
   /**

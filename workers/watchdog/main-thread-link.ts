@@ -1,9 +1,11 @@
 import type { Session } from 'node:inspector';
+import { timers } from '../../src/runtime/builtins.js';
 import { clock, settleBy } from '../../src/runtime/clock.js';
-import { reviveError } from '../../src/runtime/error-info.js';
+import { describeTimeout, reviveError } from '../../src/runtime/error-info.js';
 import { connectInspector, evaluateIn, readStack } from '../../src/runtime/inspector.js';
 import { PendingRuns, SHARED_STATE_KEY } from '../../src/runtime/shared-state.js';
 import { MAIN_ANSWER_MS, SHORT_WAIT_MS } from '../../src/timing.js';
+import { Heartbeat } from '../../src/watchdog/heartbeat.js';
 import type {
   Entry,
   MainThreadCall,
@@ -12,128 +14,143 @@ import type {
 } from '../../src/watchdog/messages.js';
 import type { EntryOf } from './journal-reader.js';
 
-const USER_CODE = ['read', 'pullPart', 'callFunction', 'judge', 'announce'];
+export const MAIN_STUCK = 'the main thread was stuck';
 
-type Answer<Name extends keyof MainThreadCalls> = ReturnType<MainThreadCalls[Name]>;
+/** How long one evaluation holds a parked main thread before the next relieves it. */
+const HOLD_MS = 5;
+
+const USER_CODE = ['judge', 'announce'];
+
+type Name = keyof MainThreadCalls;
+type Request<Of extends Name> = [name: Of, ...args: Parameters<MainThreadCalls[Of]>];
+type Answer<Of extends Name> = ReturnType<MainThreadCalls[Of]>;
 
 /**
- * The watchdog's reach into the main thread. One that waits inside `process.exit()` takes calls by
- * itself. One that is stuck is made to by the inspector, which runs a request in the middle of
- * whatever JavaScript is there; inside a native call, it does not answer. The stuck code is never
- * unwound: `Runtime.terminateExecution` corrupts Node's async stack and kills the process.
+ * The watchdog's reach into the main thread, which answers calls while it is parked. Inside
+ * `process.exit()` it parks itself. A thread that is stuck is parked by the inspector, in the middle
+ * of whatever JavaScript is running; inside a native call it is out of reach. The stuck code is never
+ * unwound: `Runtime.terminateExecution` corrupts Node's async stack and kills the process (20 to 26).
  */
 export class MainThreadLink {
-  /** `stuck` and `paused` (at a debugger's breakpoint, which is no stall) are within reach. */
-  state: 'insideExit' | 'stuck' | 'paused' | 'unreachable';
+  readonly isInsideExit: boolean;
+  isReachable: boolean;
   readonly #data: WatchdogData;
-  readonly #answers = new Map<number, (entry: EntryOf<'answer'>) => void>();
-  /** The open calls that run the user's code, each with its first argument: a handler's id. */
-  readonly #userCalls = new Map<number, unknown>();
-  /** While a main thread that was waiting is stuck in one of those. */
-  #recovery: Promise<unknown> | undefined;
+  /** The calls that have not been answered, by their serial number. */
+  readonly #open = new Map<number, (answer: Omit<EntryOf<'answer'>, 'type' | 'serial'>) => void>();
   #session: Session | undefined;
+  #holding: NodeJS.Timeout | undefined;
   #serial = 0;
 
-  constructor(data: WatchdogData, state: 'insideExit' | 'unreachable') {
+  constructor(data: WatchdogData, { isInsideExit }: { isInsideExit: boolean }) {
     this.#data = data;
-    this.state = state;
+    this.isInsideExit = this.isReachable = isInsideExit;
   }
 
-  get isReachable(): boolean {
-    return this.state !== 'unreachable';
-  }
-
-  /** Tries the inspector. Resolves once `state` is known, which may be never. */
-  async probe(): Promise<void> {
-    this.state = 'unreachable';
-    const session = (this.#session ??= connectInspector());
-    const isDebugged = await this.#evaluate(`!!process.getBuiltinModule('node:inspector').url()`);
-    if (!session || isDebugged === undefined) return;
-    // Enabling the debugger is slow in a large program, so it is done only where one can be attached.
-    if (isDebugged) {
-      session.on('Debugger.paused', () => (this.state = 'paused'));
-      session.on('Debugger.resumed', () => (this.state = 'stuck'));
-      await new Promise((resolve) => session.post('Debugger.enable', resolve));
-    }
-    if (!this.isReachable) this.state = 'stuck';
+  /** Tries the inspector, and sets `isReachable`. Resolves with whether a debugger has paused it. */
+  async probe(): Promise<boolean> {
+    let isPaused = false;
+    const look = async (): Promise<void> => {
+      const isDebugged = await this.#evaluate(`!!process.getBuiltinModule('node:inspector').url()`);
+      const session = this.#session;
+      if (!session || isDebugged === undefined) return;
+      // Enabling the debugger is slow in a large program, so it is done only where one can be attached.
+      if (isDebugged) {
+        session.on('Debugger.paused', () => (isPaused = true));
+        await new Promise((resolve) => session.post('Debugger.enable', resolve));
+      }
+      this.isReachable = true;
+    };
+    this.isReachable = false;
+    await settleBy(clock.now() + MAIN_ANSWER_MS, look());
+    return isPaused;
   }
 
   /** Once the run is ours and the journal has been read, all that comes is answers. */
   listen(): void {
     this.#data.journal.on('message', (entry: Entry) => {
       if (entry.type !== 'answer') return;
-      this.#answers.get(entry.serial)?.(entry);
-      this.#answers.delete(entry.serial);
-      this.#userCalls.delete(entry.serial);
-      if (!this.#recovery || this.#userCalls.size > 0) return;
-      // It was only slow.
-      this.#recovery = undefined;
-      this.state = 'insideExit';
-      this.close();
+      this.isReachable = true;
+      this.#open.get(entry.serial)?.(entry);
     });
-  }
-
-  /** Rejects with what the main thread threw. It may never settle. */
-  call<Name extends keyof MainThreadCalls>(
-    name: Name,
-    ...args: Parameters<MainThreadCalls[Name]>
-  ): Promise<Answer<Name>> {
-    const serial = ++this.#serial;
-    if (USER_CODE.includes(name)) this.#userCalls.set(serial, args[0]);
-    this.#data.journal.postMessage({ serial, name, args } satisfies MainThreadCall);
-    new PendingRuns(this.#data.pendingRuns).announceCall();
-    if (this.state !== 'insideExit') this.#interrupt();
-    return new Promise((resolve, reject) => {
-      this.#answers.set(serial, ({ value, error }) =>
-        error ? reject(reviveError(error)) : resolve(value as Answer<Name>),
-      );
-    });
-  }
-
-  /** The answer to `request`, unless the main thread is out of reach, throws or is too slow. */
-  async ask<Value>(request: () => Promise<Value>, ms = MAIN_ANSWER_MS): Promise<Value | undefined> {
-    if (!this.isReachable) return undefined;
-    return settleBy(
-      clock.now() + ms,
-      request().catch(() => undefined),
-    );
   }
 
   /**
-   * A main thread that was waiting is stuck if a call is still open for this handler, whose time is
-   * up, or with no `id`, for any. Resolves once `state` is known.
+   * Parks the main thread for good, as soon as it runs any JavaScript. While one evaluation lasts,
+   * Node serves no other inspector request, such as for a thread's stack or from another watchdog:
+   * https://github.com/nodejs/node/blob/main/src/inspector/main_thread_interface.cc
+   * So evaluations take turns. Each ends only once the next is queued, and the stuck code never runs.
    */
-  recover(id?: number): Promise<unknown> | undefined {
-    const isStuck = [...this.#userCalls.values()].some((open) => id === undefined || open === id);
-    if (this.state === 'insideExit' && isStuck)
-      this.#recovery = settleBy(
-        clock.now() + SHORT_WAIT_MS,
-        this.probe().then(() => this.#interrupt()),
-      );
-    return this.#recovery;
+  park(): void {
+    const heartbeat = new Heartbeat(this.#data.heartbeat);
+    const end = `globalThis[Symbol.for('${SHARED_STATE_KEY}')].callEnds[${this.#data.index}]`;
+    let queued = 0;
+    const relieve = (): void => {
+      if (queued > 1) return;
+      queued++;
+      void this.#evaluate(`${end}.hold(${heartbeat.holdTurn + 1})`).then(() => queued--);
+      heartbeat.holdTurn++;
+      new PendingRuns(this.#data.pendingRuns).announceCall();
+    };
+    if (this.#holding) return;
+    this.#holding = timers.setInterval(relieve, HOLD_MS);
+    relieve();
+    // Any answer shows that a thread which was out of reach has come back.
+    void this.call(['ping']).catch(() => {});
   }
 
-  /** Resolves once `state` is known, if a recovery is under way. */
-  get recovery(): Promise<unknown> | undefined {
-    return this.#recovery;
+  /**
+   * Rejects with what the main thread threw. Code of the user's that is still running at `cutAt` is
+   * cut off. Only a native call outlasts that, and the main thread is then out of reach.
+   */
+  call<Of extends Name>([name, ...args]: Request<Of>, cutAt = Infinity): Promise<Answer<Of>> {
+    const serial = ++this.#serial;
+    this.#data.journal.postMessage({ serial, name, args, cutAt } satisfies MainThreadCall);
+    new PendingRuns(this.#data.pendingRuns).announceCall();
+    return new Promise((resolve, reject) => {
+      const cancel = clock.at(cutAt + MAIN_ANSWER_MS, () => {
+        this.isReachable = false;
+        for (const settle of this.#open.values()) settle({ error: describeTimeout(MAIN_STUCK) });
+      });
+      this.#open.set(serial, ({ value, error }) => {
+        cancel();
+        this.#open.delete(serial);
+        if (error) reject(reviveError(error));
+        else resolve(value as Answer<Of>);
+      });
+    });
   }
 
-  locate(): Promise<string | undefined> {
-    return readStack((expression) => this.#evaluate(expression));
+  /** The answer, unless the main thread is out of reach, throws, or has not answered by `limit`. */
+  async ask<Of extends Name>(
+    request: Request<Of>,
+    limit = clock.now() + MAIN_ANSWER_MS,
+  ): Promise<Answer<Of> | undefined> {
+    if (!this.isReachable) return undefined;
+    const cutAt = USER_CODE.includes(request[0]) ? limit : Infinity;
+    return settleBy(
+      limit,
+      this.call(request, cutAt).catch(() => undefined),
+    );
   }
 
+  /** The main thread's stack, if it can be read in a moment. */
+  async locate(): Promise<string | undefined> {
+    if (!this.isReachable) return undefined;
+    return settleBy(
+      clock.now() + SHORT_WAIT_MS,
+      readStack((code) => this.#evaluate(code)),
+    );
+  }
+
+  /** Node prints a line at exit for a session that is still open. A parked thread needs its session. */
   close(): void {
+    if (this.#holding) return;
     this.#session?.disconnect();
     this.#session = undefined;
   }
 
-  #interrupt(): void {
-    void this.#evaluate(
-      `globalThis[Symbol.for('${SHARED_STATE_KEY}')].callEnds[${this.#data.index}].answer()`,
-    );
-  }
-
   async #evaluate(expression: string): Promise<unknown> {
+    this.#session ??= connectInspector();
     return this.#session && evaluateIn(this.#session)(expression);
   }
 }

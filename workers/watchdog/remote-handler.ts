@@ -1,33 +1,31 @@
-import type { Handler, PartSource, Payload } from '../../src/plan/types.js';
+import type { Handler, PartSource, Payload, Step } from '../../src/plan/types.js';
 import { describeTimeout, reviveError } from '../../src/runtime/error-info.js';
 import type { HandlerRecord } from './journal-reader.js';
-import type { MainThreadLink } from './main-thread-link.js';
-import { MAIN_STUCK } from './rescue-executor.js';
+import { MAIN_STUCK, type MainThreadLink } from './main-thread-link.js';
 
 /** A handler for the watchdog's run, which reads its data from the main thread. */
-export function createRemoteHandler(record: HandlerRecord, main: MainThreadLink): Handler {
-  const { step, value } = record;
+export function createRemoteHandler(
+  { step, value }: HandlerRecord,
+  main: MainThreadLink,
+  findCutTime: (step: Step) => number,
+): Handler {
+  const { id, source } = step;
+  const call: MainThreadLink['call'] = (request) =>
+    main.isReachable
+      ? main.call(request, findCutTime(step))
+      : Promise.reject(reviveError(describeTimeout(MAIN_STUCK)));
   const read = (): Payload | Promise<Payload> => {
-    if (step.source === 'none') return { data: undefined, transfer: [] };
-    if (main.isReachable) return main.call('read', step.id);
-    return Promise.resolve(main.recovery).then(() => {
-      if (main.isReachable) return main.call('read', step.id);
-      if (value) return { data: value.data, transfer: [] };
-      throw reviveError(describeTimeout(MAIN_STUCK));
+    if (source === 'none') return { data: undefined, transfer: [] };
+    return call(['read', id]).catch((error: unknown) => {
+      if (main.isReachable || !value) throw error;
+      return { data: value.data, transfer: [] };
     });
   };
-  return {
-    step,
-    read,
-    parts: step.source === 'parts' ? createRemoteParts(step.id, main) : undefined,
+  const parts: PartSource = {
+    get: (index) => call(['pullPart', id, index]),
+    read: (index) => call(['read', id, index]),
+    release: (index) => void main.ask(['releasePart', id, index]),
+    close: () => void main.ask(['closeParts', id]),
   };
-}
-
-function createRemoteParts(id: number, main: MainThreadLink): PartSource {
-  return {
-    get: (index) => main.call('pullPart', id, index),
-    read: (index) => main.call('read', id, index),
-    release: (index) => void main.ask(() => main.call('releasePart', id, index)),
-    close: () => void main.ask(() => main.call('closeParts', id)),
-  };
+  return { step, read, parts: source === 'parts' ? parts : undefined };
 }

@@ -2,7 +2,7 @@ import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
 import { buildReport } from '../../src/report/build.js';
 import { isText, publish } from '../../src/report/publish.js';
 import type { Outcome } from '../../src/run/outcome.js';
-import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
+import { clock, sleepUntil } from '../../src/runtime/clock.js';
 import { EXIT_TIMEOUT, PendingRuns, Risk } from '../../src/runtime/shared-state.js';
 import {
   MAIN_ANSWER_MS,
@@ -11,6 +11,7 @@ import {
   SHORT_WAIT_MS,
   WATCHDOG_KILL_MS,
 } from '../../src/timing.js';
+import { Heartbeat } from '../../src/watchdog/heartbeat.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
 import type { DirectOutput } from './direct-output.js';
 import type { JournalReader } from './journal-reader.js';
@@ -19,7 +20,7 @@ import type { MainThreadLink } from './main-thread-link.js';
 
 /** The watchdog's side of the way out: the report, the count, and the kill behind the exit. */
 export class RescueEnding {
-  readonly deadline: number;
+  deadline: number;
   readonly #data: WatchdogData;
   readonly #latest: JournalReader['latest'];
   readonly #main: MainThreadLink;
@@ -28,7 +29,7 @@ export class RescueEnding {
 
   constructor(
     data: WatchdogData,
-    { latest }: JournalReader,
+    { latest, deadline }: JournalReader,
     main: MainThreadLink,
     output: DirectOutput,
   ) {
@@ -37,8 +38,14 @@ export class RescueEnding {
     this.#main = main;
     this.#output = output;
     this.#pendingRuns = new PendingRuns(data.pendingRuns);
-    if (!latest.ending || latest.counted) this.#pendingRuns.enter();
-    this.deadline = latest.ending?.deadline ?? clock.now() + data.policy.timeout;
+    if (latest.counted) this.#pendingRuns.enter();
+    else new Heartbeat(data.heartbeat).enter(this.#pendingRuns);
+    this.deadline = deadline;
+  }
+
+  /** The exit has been forced, so the waits count from now. */
+  hurry(): void {
+    this.deadline = Math.min(this.deadline, clock.now());
   }
 
   /** Returns the exit code. */
@@ -48,17 +55,16 @@ export class RescueEnding {
     const main = this.#main;
     const limit = this.#pastDeadline(REPORT_LIMIT_MS, SHORT_WAIT_MS);
     const { reason: _mainHasIt, ...facts } = outcome;
-    const answerMs = Math.max(
-      MAIN_ANSWER_MS,
-      main.state === 'insideExit' ? limit - clock.now() : 0,
-    );
-    const judged = await main.ask(() => main.call('judge', facts), answerMs);
+    const judged = await main.ask(['judge', facts], Math.max(limit, clock.now() + MAIN_ANSWER_MS));
     const report = judged ?? buildReport(outcome, this.#latest.ending?.ownCode ?? 0);
     // A main thread that hangs inside process.exit() has printed the report already.
     const isPrinted = Boolean(this.#latest.counted) && !main.isReachable;
     publish(report, isPrinted ? { ...targets, print: 'nothing' } : targets, write);
     await this.#output.catchUp(this.deadline);
-    const isAnnounced = await main.ask(() => main.call('announce', report), limit - clock.now());
+    const isAnnounced = await main.ask(
+      ['announce', report],
+      Math.max(limit, clock.now() + SHORT_WAIT_MS),
+    );
     if (hasCustomReporter && !isAnnounced && !isPrinted) publish(report, { print: 'text' }, write);
     if (!main.isReachable && isText(targets)) {
       write(2, 'lastrites: the main thread cannot be reached, so a signal ends the process\n');
@@ -70,24 +76,23 @@ export class RescueEnding {
   /** Counts the run. If it was the last, the process ends, by a kill if need be. */
   async exit(code: number, hasThreadAtWork: boolean): Promise<void> {
     const main = this.#main;
-    await main.recover();
-    const isInsideExit = main.state === 'insideExit';
+    const isInsideExit = main.isInsideExit && main.isReachable;
     // What stuck code has started cannot be known.
     this.#pendingRuns.note(
       code,
       hasThreadAtWork ? Risk.seen : isInsideExit ? Risk.none : Risk.suspected,
     );
     const isLast = this.#pendingRuns.finish();
-    if (isInsideExit) void main.call('resume');
+    if (isInsideExit) void main.call(['resume']);
     if (!isLast) return;
     if (isInsideExit) {
       // Unless one of its other listeners is stuck, the exit stops this thread first.
       await sleepUntil(this.#pastDeadline(OVERTIME_LIMIT_MS, MAIN_ANSWER_MS));
       this.#pendingRuns.note(EXIT_TIMEOUT, Risk.suspected);
-      await settleBy(clock.now() + SHORT_WAIT_MS, main.probe());
     }
     this.#pendingRuns.release();
-    void main.call('exit');
+    main.park();
+    void main.call(['exit']);
     await sleepUntil(
       main.isReachable
         ? this.#pastDeadline(WATCHDOG_KILL_MS, MAIN_ANSWER_MS)

@@ -1,5 +1,4 @@
 import type { Executors } from '../../src/executors/executors.js';
-import { failWith } from '../../src/executors/invoke.js';
 import type { Step } from '../../src/plan/types.js';
 import type { Call, Execution, Executor, Job, Result } from '../../src/run/ports.js';
 import { clock, settleBy } from '../../src/runtime/clock.js';
@@ -7,13 +6,13 @@ import { describeInterruption, describeTimeout } from '../../src/runtime/error-i
 import { readThreadStack } from '../../src/runtime/inspector.js';
 import { killGroup } from '../../src/runtime/kill-group.js';
 import { EXIT_CALLED } from '../../src/runtime/trap-exit.js';
+import { SILENCE_MS, TIMER_JITTER_MS } from '../../src/timing.js';
 import type { DirectOutput } from './direct-output.js';
 import type { EntryOf, HandlerRecord, JournalReader } from './journal-reader.js';
-import type { MainThreadLink } from './main-thread-link.js';
+import { MAIN_STUCK, type MainThreadLink } from './main-thread-link.js';
+import { RemoteFunctions } from './remote-functions.js';
 
-export const MAIN_STUCK = 'the main thread was stuck';
-
-/** Between two looks at what the main thread, or an attempt that it started, is doing. */
+/** Between two looks for the result of an attempt that the main thread started. */
 const POLL_MS = 3;
 
 /**
@@ -21,6 +20,9 @@ const POLL_MS = 3;
  * way where it is, and any other module on the watchdog's own runners.
  */
 export class RescueExecutor implements Executor {
+  /** When the phase that is running ends. */
+  phaseEndsAt: number;
+  readonly #functions: RemoteFunctions;
   readonly #journal: JournalReader;
   readonly #executors: Executors;
   readonly #main: MainThreadLink;
@@ -38,7 +40,13 @@ export class RescueExecutor implements Executor {
     this.#executors = executors;
     this.#main = main;
     this.#output = output;
+    this.#functions = new RemoteFunctions(main, this.findCutTime);
+    this.phaseEndsAt = journal.progress.phase?.endsAt ?? Infinity;
   }
+
+  /** Code on the main thread may overrun its handler's timeout for a moment, but not its phase. */
+  readonly findCutTime = ({ timeout }: Step): number =>
+    Math.min(clock.now() + timeout + SILENCE_MS, this.phaseEndsAt + TIMER_JITTER_MS);
 
   get width(): number {
     return this.#executors.width;
@@ -46,7 +54,7 @@ export class RescueExecutor implements Executor {
 
   start(job: Job): Execution {
     const { step } = job.handler;
-    if (step.where === 'main') return this.#callFunction(job);
+    if (step.where === 'main') return this.#functions.start(job);
     const begin = (): Call => {
       this.#cancelStandby(step);
       return job.begin();
@@ -60,7 +68,7 @@ export class RescueExecutor implements Executor {
     if (dispatch) return this.#watch(job, record, dispatch);
     // A function, or a module whose `data` function had not returned. Either needs the event loop.
     job.end(
-      this.#main.state === 'insideExit'
+      this.#main.isInsideExit
         ? { status: 'failed', error: describeInterruption(EXIT_CALLED), endedAt: clock.now() }
         : {
             status: 'timeout',
@@ -75,9 +83,9 @@ export class RescueExecutor implements Executor {
     return this.#executors.finishParts(step);
   }
 
-  awaitOutput(limit: number): Promise<unknown> {
+  awaitQuiet(limit: number): Promise<unknown> {
     return Promise.all([
-      this.#relaying && settleBy(limit, this.#relaying),
+      settleBy(limit, Promise.all([this.#relaying, this.#functions.running])),
       this.#output.catchUp(limit),
     ]);
   }
@@ -87,7 +95,7 @@ export class RescueExecutor implements Executor {
     const spared = [...this.#journal.records.values()]
       .filter(({ dispatches }) => dispatches.size > 0)
       .map(({ step }) => step.id);
-    return this.#main.ask(() => this.#main.call('halt', spared));
+    return this.#main.ask(['halt', spared]);
   }
 
   /** The child that stands by for an `afterDeath` handler would run it a second time. */
@@ -95,27 +103,6 @@ export class RescueExecutor implements Executor {
     const record = this.#journal.records.get(id) as HandlerRecord;
     if (record.standby?.pid) killGroup(record.standby.pid);
     record.standby = undefined;
-  }
-
-  /** The call waits its turn while the main thread is in a function that has timed out. */
-  #callFunction(job: Job): Execution {
-    let cancel: (() => void) | undefined;
-    const call = (): void => {
-      if (this.#main.state !== 'insideExit' && job.endsAt !== Infinity) {
-        cancel = clock.at(clock.now() + POLL_MS, call);
-        return;
-      }
-      const { reason: _mainHasIt, ...facts } = job.begin();
-      this.#main.call('callFunction', job.handler.step.id, facts).then(
-        (result) => job.end(result),
-        (error: unknown) => job.end(failWith(error)),
-      );
-    };
-    call();
-    const kill = (): undefined => {
-      cancel?.();
-    };
-    return { abort: () => false, kill };
   }
 
   /** Polls for the result of an attempt on one of the main thread's runners. */

@@ -1,10 +1,8 @@
 import { Executors } from '../../src/executors/executors.js';
 import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
 import { reviveReason } from '../../src/plan/reason.js';
-import type { Policy, Step } from '../../src/plan/types.js';
+import type { Step } from '../../src/plan/types.js';
 import { Run } from '../../src/run/coordinator.js';
-import { ranOutOfTime, type Outcome } from '../../src/run/outcome.js';
-import type { Executor, Observer } from '../../src/run/ports.js';
 import { clock, settleBy } from '../../src/runtime/clock.js';
 import { describeTimeout, type ErrorInfo } from '../../src/runtime/error-info.js';
 import { tryCall } from '../../src/runtime/errors.js';
@@ -13,10 +11,10 @@ import { SHORT_WAIT_MS } from '../../src/timing.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
 import { DirectOutput } from './direct-output.js';
 import type { JournalReader } from './journal-reader.js';
-import type { MainThreadLink } from './main-thread-link.js';
+import { MAIN_STUCK, type MainThreadLink } from './main-thread-link.js';
 import { createRemoteHandler } from './remote-handler.js';
 import { RescueEnding } from './rescue-ending.js';
-import { MAIN_STUCK, RescueExecutor } from './rescue-executor.js';
+import { RescueExecutor } from './rescue-executor.js';
 
 /** A takeover. It is prepared while the main thread is silent, and cancelled if that comes back. */
 export class Rescue {
@@ -24,6 +22,9 @@ export class Rescue {
   readonly #journal: JournalReader;
   readonly #output: DirectOutput;
   readonly #executors: Executors;
+  #run: Run | undefined;
+  #ending: RescueEnding | undefined;
+  #isForced = false;
 
   constructor(data: WatchdogData, journal: JournalReader) {
     this.#data = data;
@@ -34,7 +35,7 @@ export class Rescue {
     setUpYarn(flags);
     this.#executors = new Executors({
       getFlags: () => flags,
-      timeout: this.#policy.timeout,
+      timeout: journal.policy.timeout,
       maxRunners: data.maxThreads,
       resourceLimits: data.resourceLimits,
       write: this.#output.write,
@@ -45,36 +46,36 @@ export class Rescue {
     this.#executors.warm();
   }
 
-  get #policy(): Policy {
-    return this.#journal.latest.ending?.policy ?? this.#data.policy;
-  }
-
   cancel(): void {
     void this.#executors.stop();
   }
 
+  /** Gives up on all that is left, at the user's insistence. */
+  force(): void {
+    this.#isForced = true;
+    this.#ending?.hurry();
+    this.#run?.interrupt('sigint', 'a SIGINT forced the exit');
+  }
+
   /** Finishes the run, reports, and sees to it that the process ends. */
   async run(main: MainThreadLink): Promise<void> {
-    this.#journal.read();
+    const journal = this.#journal;
+    journal.read();
     main.listen();
-    const ending = new RescueEnding(this.#data, this.#journal, main, this.#output);
-    const locate = async (): Promise<string | undefined> =>
-      main.state === 'insideExit' ? undefined : main.ask(() => main.locate(), SHORT_WAIT_MS);
-    const locating = locate();
-    const executor = new RescueExecutor(this.#journal, this.#executors, main, this.#output);
+    const locating = main.isInsideExit ? undefined : main.locate();
+    if (!main.isInsideExit) main.park();
+    const ending = (this.#ending = new RescueEnding(this.#data, journal, main, this.#output));
+    const executor = new RescueExecutor(journal, this.#executors, main, this.#output);
+    const run = (this.#run = this.#createRun(main, executor));
     void executor.halt();
-    if (main.state === 'insideExit') {
-      // As in any run, a module is to be on its thread before a function of its phase can block.
-      const ms = Math.min(ending.deadline - clock.now(), DEFAULT_TIMEOUT) / 10;
-      await settleBy(
-        clock.now() + ms,
-        this.#executors.ready().catch(() => {}),
-      );
-    }
-    const outcome = await this.#runRest(main, executor);
-    await main.recover();
-    if (main.state !== 'insideExit')
-      Object.assign(outcome, { cutBy: 'watchdog', stuckAt: (await locating) ?? (await locate()) });
+    if (this.#isForced) this.force();
+    // The main thread has not seen a trigger, so the journal has the variables of a registration.
+    if (!journal.latest.start && this.#executors.hasModules)
+      this.#executors.env = (await main.ask(['readEnv'])) ?? this.#executors.env;
+    await this.#awaitThreads(ending.deadline);
+    const outcome = { ...(await run.start()), stuckAt: await locating };
+    if (this.#isForced) outcome.cutBy = 'sigint';
+    else if (!main.isInsideExit || !main.isReachable) outcome.cutBy = 'watchdog';
 
     const stopping = settleBy(clock.now() + SHORT_WAIT_MS, Promise.resolve(this.#executors.stop()));
     const halting = executor.halt();
@@ -83,31 +84,41 @@ export class Rescue {
     await ending.exit(code, this.#executors.hasThreadAtWork || (await halting) === true);
   }
 
-  #runRest(main: MainThreadLink, executor: Executor): Promise<Outcome> {
-    const { records, latest, progress } = this.#journal;
-    const findObstacle = ({ id, where, source }: Step): ErrorInfo | undefined => {
-      const canRun =
-        where === 'main'
-          ? main.state === 'insideExit'
-          : main.isReachable || source === 'none' || records.get(id)?.value;
-      return canRun ? undefined : describeTimeout(MAIN_STUCK);
+  /** As in any run, a module is to be on its thread before a function of its phase can block. */
+  async #awaitThreads(deadline: number): Promise<void> {
+    const steps = this.#journal.listOpen().flatMap(({ step, attempt }) => (attempt ? [] : step));
+    const phases = new Set(steps.filter(({ module }) => !module).map(({ phase }) => phase));
+    if (this.#isForced || !steps.some(({ module, phase }) => module && phases.has(phase))) return;
+    const ms = Math.min(deadline - clock.now(), DEFAULT_TIMEOUT) / 10;
+    await settleBy(
+      clock.now() + ms,
+      this.#executors.ready().catch(() => {}),
+    );
+  }
+
+  #createRun(main: MainThreadLink, executor: RescueExecutor): Run {
+    const { records, start, policy, progress } = this.#journal;
+    const findObstacle = ({ id, module, source }: Step): ErrorInfo | undefined => {
+      const needsMain = !module || (source !== 'none' && !records.get(id)?.value);
+      return needsMain && !main.isReachable ? describeTimeout(MAIN_STUCK) : undefined;
     };
-    const handlerEnd: Observer['handlerEnd'] = (step, row) => {
-      this.#executors.forget(step);
-      if (ranOutOfTime(row)) void main.recover(step.id);
-    };
-    const handlers = [...records.values()].map((record) => createRemoteHandler(record, main));
+    const handlers = [...records.values()].map((record) =>
+      createRemoteHandler(record, main, executor.findCutTime),
+    );
     return new Run(handlers, {
+      startedAt: clock.now(),
+      ...start,
+      reason: start ? reviveReason(start.reason) : { type: 'stall' },
       clock,
       executor,
-      observer: { handlerEnd },
-      policy: this.#policy,
-      reason: latest.start ? reviveReason(latest.start.reason) : { type: 'stall' },
-      trigger: latest.start?.trigger,
-      startedAt: latest.start?.startedAt ?? clock.now(),
+      observer: { handlerEnd: (step) => this.#executors.forget(step) },
+      record(entry) {
+        if (entry.type === 'phase') executor.phaseEndsAt = entry.phase.endsAt;
+      },
+      policy,
       earlier: progress,
       findObstacle,
-    }).start();
+    });
   }
 }
 

@@ -1,7 +1,9 @@
-// The watchdog thread: it waits for the main thread to fall silent past its time, and takes over.
+// The watchdog thread. It sleeps until a signal comes or the process starts to end, waits for the
+// main thread to fall silent past its time, and then takes the run over.
 import { fs, util, workerThreads } from '../../src/runtime/builtins.js';
 import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
 import { tryCall } from '../../src/runtime/errors.js';
+import { PendingRuns } from '../../src/runtime/shared-state.js';
 import {
   BEAT_INTERVAL_MS,
   MAIN_ANSWER_MS,
@@ -9,81 +11,163 @@ import {
   WATCHDOG_TICK_MS,
 } from '../../src/timing.js';
 import { getStallInterval, Heartbeat } from '../../src/watchdog/heartbeat.js';
-import type { WatchdogData } from '../../src/watchdog/messages.js';
+import type { WatchdogData, WatchdogNotice } from '../../src/watchdog/messages.js';
+import { SignalState } from '../../src/watchdog/signal-state.js';
+import { hearSignals } from './hear-signals.js';
 import { JournalReader } from './journal-reader.js';
 import { killProcess } from './kill.js';
 import { MainThreadLink } from './main-thread-link.js';
 import { Rescue } from './rescue.js';
+import { sayWhereBusy } from './say-where-busy.js';
 
 /** A silence this long makes the journal worth reading. */
 const SUSPICION_MS = 2 * BEAT_INTERVAL_MS;
 /** How long before a likely takeover to start its threads. */
 const PREPARATION_MS = 600;
+/** How long a signal waits for the main thread before we say so. */
+const PATIENCE_MS = 1000;
 
 const data = workerThreads.workerData as WatchdogData;
 const heartbeat = new Heartbeat(data.heartbeat);
-const journal = new JournalReader(data.journal);
+const pendingRuns = new PendingRuns(data.pendingRuns);
+const signals = new SignalState(data.signals);
+const journal = new JournalReader(data, signals);
 const stallInterval = getStallInterval(data.stallTimeout);
+const watchSignals = hearSignals(onSignal);
 
-workerThreads.parentPort?.postMessage('ready');
-if (data.stallTimeout === Infinity) heartbeat.sleepUntilArmed();
+/** Prepared once a takeover is likely. */
+let rescue: Rescue | undefined;
+/** What a further Ctrl+C has asked for: to stop waiting for the main thread, or to give up the run. */
+let urged: 'rescue' | 'exit' | undefined;
+let wake: (() => void) | undefined;
+
 // This also hears a rejection that nobody handles.
 process.on('uncaughtExceptionMonitor', fail);
+// The listener also keeps this thread's event loop alive, without a single wake-up.
+workerThreads.parentPort?.on('message', catchUp);
+catchUp();
+tell('ready');
 void watch();
+
+function tell(notice: WatchdogNotice): void {
+  workerThreads.parentPort?.postMessage(notice);
+}
+
+/** The main thread has changed something in shared memory, or has a long journal for us. */
+function catchUp(): void {
+  if (watchSignals) signals.apply(watchSignals);
+  if (!heartbeat.isArmed && heartbeat.owner === 'main') journal.read();
+  wake?.();
+}
+
+function onSignal(signal: NodeJS.Signals): void {
+  const now = clock.now();
+  const isEnding = heartbeat.isArmed || heartbeat.owner !== 'main';
+  if (!isEnding && !signals.arrival) {
+    signals.arrival = { signal, at: now };
+    // Another instance must not end the process while this one waits for the main thread.
+    heartbeat.enter(pendingRuns);
+    atPatienceEnd(now);
+  } else if (signal === 'SIGINT' && signals.isFurtherPress(now, heartbeat.endingSince)) {
+    urge(now, isEnding);
+  }
+  wake?.();
+}
+
+function urge(now: number, isEnding: boolean): void {
+  if (isEnding) {
+    urged = 'exit';
+    rescue?.force();
+    tell('force');
+  } else if (!urged) {
+    urged = 'rescue';
+    // A launcher may deliver this press twice as well.
+    heartbeat.endingSince = now;
+  }
+}
+
+function atPatienceEnd(arrivedAt: number): void {
+  heartbeat.endingSince = arrivedAt;
+  clock.at(arrivedAt + PATIENCE_MS, () => {
+    const isWaiting = (): boolean =>
+      signals.arrival?.at === arrivedAt && !heartbeat.isArmed && heartbeat.owner === 'main';
+    if (isWaiting()) void sayWhereBusy(data, journal, isWaiting).then(leaveToDebugger);
+  });
+}
+
+/** A pause at a breakpoint is no stall. The main thread will hear the signal when it is resumed. */
+function leaveToDebugger(isPaused: boolean): void {
+  if (!isPaused || heartbeat.isArmed) return;
+  signals.arrival = urged = undefined;
+  heartbeat.leave(pendingRuns);
+}
 
 async function watch(): Promise<void> {
   let count = heartbeat.count;
   let silentSince = clock.now();
-  let rescue: Rescue | undefined;
   for (;;) {
     if (heartbeat.accept()) {
       rescue?.cancel();
       journal.read();
-      return new Rescue(data, journal).run(new MainThreadLink(data, 'insideExit'));
+      return takeOver(new Rescue(data, journal), new MainThreadLink(data, { isInsideExit: true }));
     }
-    const wakeAt = clock.now() + (heartbeat.isArmed ? WATCHDOG_TICK_MS : stallInterval);
-    // A timer could not be cut short by a trigger, but a rescue's threads need the event loop.
-    if (!heartbeat.isArmed && !rescue) heartbeat.sleepUntilArmed(stallInterval);
-    await sleepUntil(heartbeat.isArmed ? Math.min(wakeAt, clock.now() + WATCHDOG_TICK_MS) : wakeAt);
+    const wasIdle = !isAlert();
+    const wakeAt = clock.now() + (wasIdle ? getIdleInterval() : WATCHDOG_TICK_MS);
+    await settleBy(wakeAt, new Promise<void>((resolve) => (wake = resolve)));
     const now = clock.now();
     // If this thread was held up too, the whole process was: suspended, or short of CPU.
     if (now - wakeAt > SILENCE_MS) silentSince += now - wakeAt;
-    if (heartbeat.count !== count) {
+    if (heartbeat.count !== count || (wasIdle && data.stallTimeout === Infinity)) {
       count = heartbeat.count;
       silentSince = now;
       rescue?.cancel();
       rescue = undefined;
     }
-    const isQuiet = now - silentSince >= getSuspicion();
-    // Under `stallTimeout` the journal grows for the life of the process unless it is read.
-    if (isQuiet || !heartbeat.isArmed) journal.read();
-    const takeoverAt = isQuiet ? findTakeover(silentSince) : Infinity;
+    // Most shutdowns are over before that, and are quicker if this thread has not stirred.
+    if (now - silentSince < getSuspicion()) continue;
+    journal.read();
+    const takeoverAt = findTakeover(silentSince);
     if (now >= takeoverAt - PREPARATION_MS) rescue ??= new Rescue(data, journal);
     if (!rescue || now < takeoverAt - MAIN_ANSWER_MS) continue;
 
-    const main = new MainThreadLink(data, 'unreachable');
-    await Promise.all([
-      settleBy(clock.now() + MAIN_ANSWER_MS, main.probe()),
-      sleepUntil(takeoverAt),
-    ]);
-    if (main.state !== 'paused' && heartbeat.take(count)) return rescue.run(main);
+    const main = new MainThreadLink(data, { isInsideExit: false });
+    const [isPaused] = await Promise.all([main.probe(), sleepUntil(takeoverAt)]);
+    if (!isPaused && heartbeat.take(count)) return takeOver(rescue, main);
     // An open session would hold the pause, and be waited for at exit.
     main.close();
+    leaveToDebugger(isPaused);
     silentSince = clock.now();
   }
 }
 
+function takeOver(prepared: Rescue, main: MainThreadLink): Promise<void> {
+  rescue = prepared;
+  if (urged === 'exit') rescue.force();
+  return rescue.run(main);
+}
+
+function isAlert(): boolean {
+  return heartbeat.isArmed || signals.arrival !== undefined;
+}
+
+function getIdleInterval(): number {
+  return data.stallTimeout === Infinity ? Infinity : stallInterval;
+}
+
 /** Longer than the gap between two healthy beats. */
 function getSuspicion(): number {
-  return heartbeat.isArmed ? SUSPICION_MS : Math.max(SUSPICION_MS, 2 * stallInterval);
+  return isAlert() ? SUSPICION_MS : Math.max(SUSPICION_MS, 2 * stallInterval);
 }
 
 function findTakeover(silentSince: number): number {
-  if (heartbeat.isArmed) return Math.max(journal.dueAt, silentSince) + SILENCE_MS;
+  if (urged === 'exit' || (urged && !heartbeat.isArmed)) return silentSince;
+  const pastDue = Math.max(journal.dueAt, silentSince) + SILENCE_MS;
+  if (heartbeat.isArmed) return pastDue;
   // run() never ends the process, however long it takes.
-  if (journal.isRunning || journal.latest.underTest) return Infinity;
+  const mayStall = !journal.isRunning && !journal.latest.underTest;
   // The last beat may have come a whole interval before the thread got stuck.
-  return silentSince + stallInterval + data.stallTimeout;
+  const stalledAt = mayStall ? silentSince + stallInterval + data.stallTimeout : Infinity;
+  return Math.min(stalledAt, signals.arrival ? pastDue : Infinity);
 }
 
 /** A fault of our own. Once the run is ours nobody else will end the process, or print anything. */

@@ -1,0 +1,75 @@
+import { failWith } from '../../src/executors/invoke.js';
+import type { Step } from '../../src/plan/types.js';
+import type { Execution, Job } from '../../src/run/ports.js';
+import { clock } from '../../src/runtime/clock.js';
+import type { MainThreadLink } from './main-thread-link.js';
+
+/** Between two looks at whether the main thread has come back from a native call. */
+const POLL_MS = 3;
+
+/** Calls function handlers on the parked main thread, one at a time. */
+export class RemoteFunctions {
+  /** Settles when the function that is running has returned, or has been cut off. */
+  running: Promise<unknown> | undefined;
+  readonly #main: MainThreadLink;
+  readonly #findCutTime: (step: Step) => number;
+  readonly #queue = new Set<Job>();
+  #current: Job | undefined;
+  #cancelPoll: (() => void) | undefined;
+
+  constructor(main: MainThreadLink, findCutTime: (step: Step) => number) {
+    this.#main = main;
+    this.#findCutTime = findCutTime;
+  }
+
+  start(job: Job): Execution {
+    let stuckAt: string | undefined;
+    let isAborted = false;
+    const queued: Job = {
+      ...job,
+      end: (result) => job.end(isAborted ? { ...result, stuckAt } : result),
+    };
+    this.#queue.add(queued);
+    this.#callNext();
+    return {
+      abort: () => {
+        // The inspector cannot interrupt a thread that it is holding parked itself.
+        isAborted = this.#current === queued && this.#main.isInsideExit;
+        if (isAborted)
+          void this.#main.locate().then((stack) => {
+            stuckAt = stack;
+            this.#main.close();
+          });
+        return isAborted;
+      },
+      kill: () => {
+        this.#queue.delete(queued);
+        return stuckAt;
+      },
+    };
+  }
+
+  #callNext(): void {
+    const [job] = this.#queue;
+    this.#cancelPoll?.();
+    if (!job || this.#current) return;
+    if (!this.#main.isReachable && job.endsAt !== Infinity) {
+      this.#cancelPoll = clock.at(clock.now() + POLL_MS, () => this.#callNext());
+      return;
+    }
+    this.#queue.delete(job);
+    this.#current = job;
+    const { step } = job.handler;
+    const { reason: _mainHasIt, ...facts } = job.begin();
+    // Without a deadline to end the wait, a thread that is out of reach is given up at once.
+    const cutAt = this.#main.isReachable ? this.#findCutTime(step) : clock.now();
+    this.running = this.#main
+      .call(['callFunction', step.id, facts], cutAt)
+      .catch(failWith)
+      .then((result) => {
+        this.#current = undefined;
+        job.end(result);
+        this.#callNext();
+      });
+  }
+}
