@@ -9,7 +9,16 @@ import { cpSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs
 import { join } from 'node:path';
 import { buildSync } from 'esbuild';
 
-const SHARED = { bundle: true, packages: 'external', platform: 'node', target: 'node20.19' };
+const SHARED = {
+  bundle: true,
+  packages: 'external',
+  platform: 'node',
+  target: 'node20.19',
+  // Names are kept, and lines are short, so that a stack can be read.
+  minifyWhitespace: true,
+  minifySyntax: true,
+  lineLimit: 120,
+};
 /** These share lastrites-core.cjs. */
 const CORE = {
   index: 'src/index.ts',
@@ -24,10 +33,9 @@ const STANDALONE = {
   'process-host': 'workers/handler/process-host.ts',
 };
 
-/** The source of a thread that is started from a string, as a literal. Names are kept, for its stacks. */
+/** The source of a thread that is started from a string, as a literal. */
 function inline(file, name) {
-  const compact = { minifyWhitespace: true, minifySyntax: true, lineLimit: 120 };
-  const built = buildSync({ ...SHARED, ...compact, entryPoints: [file], write: false });
+  const built = buildSync({ ...SHARED, entryPoints: [file], write: false });
   return JSON.stringify(`${built.outputFiles[0].text}//# sourceURL=lastrites-${name}.cjs`);
 }
 

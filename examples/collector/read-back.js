@@ -2,12 +2,12 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 
-/** Lines are compared as bytes, which latin1 carries through a string unchanged. */
+/** Lines are compared as bytes, which latin1 carries through a string unchanged. Blank ones are no events. */
 export function splitLines(bytes) {
   return bytes
     .toString('latin1')
     .split(/\r\n|\n|\r/)
-    .filter(Boolean);
+    .filter((line) => /[^ \t]/.test(line));
 }
 
 /** Compares the events that were acknowledged with those that collectors wrote to `folder`. */

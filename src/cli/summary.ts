@@ -101,6 +101,7 @@ function summarizeHandlers(rows: readonly HandlerReport[]): HandlerSummary[] {
           ok: countParts('ok'),
           failed: countParts('failed'),
           unfinished: countParts('unfinished'),
+          ...(ran.some(({ parts }) => parts?.more) && { more: true as const }),
         },
       }),
     };

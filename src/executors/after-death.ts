@@ -2,6 +2,7 @@ import { DEFAULT_TIMEOUT } from '../plan/options.js';
 import type { HandlerReport } from '../plan/report-types.js';
 import type { Step } from '../plan/types.js';
 import type { Call } from '../run/ports.js';
+import type { Standby } from './child.js';
 import { copyEnv } from './host-environment.js';
 import { Pool, type PoolOptions } from './pool.js';
 import type { StandbyRequest } from './protocol.js';
@@ -10,7 +11,7 @@ import type { Runner } from './runner.js';
 const DEATH: Call = { reason: { type: 'event', event: 'death' }, attempt: 1, deadline: Infinity };
 
 export interface AfterDeathOptions extends Omit<PoolOptions, 'createRunner'> {
-  createChild: (env: NodeJS.ProcessEnv, standby?: StandbyRequest) => Runner;
+  createChild: (env: NodeJS.ProcessEnv, standby?: Standby) => Runner;
   /** Told when the child that stands by has started, or without `pid`, has ended. */
   onStandby: (pid?: number) => void;
 }
@@ -34,10 +35,11 @@ export class AfterDeath {
     this.pool = new Pool({
       ...options,
       createRunner: (childEnv) => {
-        const child = options.createChild(childEnv, this.#standby);
-        if (!this.#standby) return child;
-        notePid(child.pid);
-        void child.gone.then(() => this.pid === child.pid && notePid());
+        const request = this.#standby;
+        let latest: number | undefined;
+        const onSpawn = (pid?: number): void => notePid((latest = pid));
+        const child = options.createChild(childEnv, request && { request, onSpawn });
+        void child.gone.then(() => latest && this.pid === latest && notePid());
         return child;
       },
       onDispatch: (...args) => {

@@ -1,16 +1,19 @@
-import type { ChildProcess } from 'node:child_process';
+import type { ChildProcess, StdioOptions } from 'node:child_process';
 import type { Socket } from 'node:net';
-import { fs, os, path } from '../runtime/builtins.js';
+import type { Finish } from '../run/ports.js';
+import { fs } from '../runtime/builtins.js';
 import { clock, settleBy } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
 import { findHostFiles, hasWorkingDirectory } from '../runtime/files.js';
 import { killGroup } from '../runtime/kill-group.js';
+import { OUTPUT_INTERVAL_MS } from '../timing.js';
+import { CAN_SHARE_FDS, ChildFiles, FINISH_POSITION } from './child-files.js';
 import { createStartEnv } from './host-environment.js';
 import {
   AFTER_DEATH_VARIABLE,
   ChildFd,
-  Lifeline,
+  IGNORED_SIGNALS,
   type ChildMessage,
   type HostRequest,
   type Reply,
@@ -21,31 +24,118 @@ import { crashWith, describeDeath, failToSend, type Runner, type RunnerOptions }
 
 /** How long to wait for a dead child's pipes, which a daemon that it started may hold open. */
 const PIPE_CLOSE_MS = 50;
+/** How often a child is started, if a signal keeps ending it before it is up. */
+const MAX_STARTS = 5;
 
-/** Windows, Bun and Deno cannot give a child copies of our own descriptors. */
-const CAN_SHARE_FDS =
-  process.platform !== 'win32' && !process.versions.bun && !process.versions.deno;
+/** For a child that runs a handler if this process dies before it is sent anything else to run. */
+export interface Standby {
+  request: StandbyRequest;
+  onSpawn(pid: number | undefined): void;
+}
 
 /** A child process in a group of its own. It runs one handler, and the group ends with it. */
 export class Child implements Runner {
   readonly started: Promise<Reply>;
   readonly gone: Promise<ErrorInfo>;
-  readonly #child: ChildProcess;
-  #resultFd = openResultFile();
+  readonly #options: RunnerOptions;
+  readonly #files = ChildFiles.open();
+  #child!: ChildProcess;
   #answer: ((reply: Reply) => void) | undefined;
+  #finish: Finish | undefined;
+  #isUp = false;
   #isKilled = false;
 
-  /** With `standby`, it runs that if this process dies before it is sent anything else to run. */
-  constructor(options: RunnerOptions, env: NodeJS.ProcessEnv, standby?: StandbyRequest) {
+  constructor(options: RunnerOptions, env: NodeJS.ProcessEnv, standby?: Standby) {
+    this.#options = options;
+    const run = standby && this.#files?.store(standby.request.run, { isKept: true });
+    const request = standby && { ...standby.request, ...(run && { run }) };
+    const start = (count: number): Promise<ErrorInfo> => {
+      const child = (this.#child = this.#spawn(env, request));
+      standby?.onSpawn(child.pid);
+      const closed = new Promise((resolve) => child.once('close', resolve));
+      return awaitDeath(child).then(async (death) => {
+        // A supervisor signals every process at once, and a child ignores that only once it is up.
+        const wasSignalled = IGNORED_SIGNALS.includes(child.signalCode as string);
+        if (wasSignalled && !this.#isUp && !this.#isKilled && count < MAX_STARTS)
+          return start(count + 1);
+        this.kill();
+        this.#finish = this.finished ?? { saved: [] };
+        await settleBy(clock.now() + PIPE_CLOSE_MS, closed);
+        return death;
+      });
+    };
+    try {
+      this.gone = start(1)
+        .catch((error: unknown) => describeError(error))
+        .finally(() => this.#files?.close());
+    } catch (error) {
+      this.#files?.close();
+      throw error;
+    }
+    this.started = this.#await();
+  }
+
+  get finished(): Finish | undefined {
+    return (this.#finish ??= this.#files?.readLine(FINISH_POSITION));
+  }
+
+  async send(request: HostRequest): Promise<Reply> {
+    try {
+      const stored = request.type === 'run' && this.#files?.store(request);
+      // A closed channel shows as the child's death, so the callback has nothing to add.
+      this.#child.send(stored || request, () => {});
+    } catch (error) {
+      return failToSend(error, request.type === 'run' ? request.part : undefined);
+    }
+    const reply = await this.#await();
+    if (request.type === 'load') return reply;
+    if (request.part !== undefined) return { ...reply, isSpent: true };
+    // Once the child is gone, all of its output has been passed on, ahead of the next phase's.
+    this.kill();
+    await this.gone;
+    return { ...reply, isSpent: true };
+  }
+
+  finish(): void {
+    tryCall(() => this.#child.send({ type: 'finish' }, () => {}));
+  }
+
+  takeResultSource(): ResultSource {
+    return { fd: this.#files?.fds.result };
+  }
+
+  flush(): void {
+    this.#files?.relayOutput(this.#options.write);
+  }
+
+  /** Anything that is written to the lifeline asks the child's guard for the stack. */
+  locate(): Promise<string | undefined> {
+    return new Promise((resolve) => {
+      const lifeline = listSockets(this.#child)[ChildFd.lifeline];
+      lifeline?.once('data', (stack: Buffer) => resolve(stack.toString())).write('?');
+    });
+  }
+
+  kill(): void {
+    const child = this.#child;
+    if (!this.#isKilled && child.pid !== undefined) {
+      child.ref();
+      killGroup(child.pid, (child.exitCode ?? child.signalCode) !== null);
+    }
+    this.#isKilled = true;
+    this.flush();
+  }
+
+  #spawn(env: NodeJS.ProcessEnv, standby?: StandbyRequest): ChildProcess {
     const { spawn } = process.getBuiltinModule('node:child_process');
-    const heap = options.resourceLimits?.maxOldGenerationSizeMb;
-    const flags = [
-      ...options.getFlags(),
-      ...(heap ? [`--max-old-space-size=${Math.ceil(heap)}`] : []),
-    ];
-    const extra = CAN_SHARE_FDS ? [this.#resultFd ?? ('ignore' as const), 1, 2] : [];
-    // Output is piped: a child with our descriptors as its own would switch them to blocking mode.
-    const child = (this.#child = spawn(process.execPath, [...flags, findHostFiles().process], {
+    const { getFlags, resourceLimits, write } = this.#options;
+    const heap = resourceLimits?.maxOldGenerationSizeMb;
+    const flags = [...getFlags(), ...(heap ? [`--max-old-space-size=${Math.ceil(heap)}`] : [])];
+    const fds = this.#files?.fds;
+    // Its output is never our own stdout and stderr, which it would switch to blocking mode.
+    const stdio: StdioOptions = ['ignore', fds?.[1] ?? 'pipe', fds?.[2] ?? 'pipe', 'ipc', 'pipe'];
+    if (CAN_SHARE_FDS) stdio.push(fds?.result ?? 'ignore', 1, 2, fds?.data ?? 'ignore');
+    const child = spawn(process.execPath, [...flags, findHostFiles().process], {
       detached: true,
       windowsHide: true,
       // The guard thread needs a working directory. If ours is gone, /proc serves: relative
@@ -56,107 +146,52 @@ export class Child implements Runner {
         [AFTER_DEATH_VARIABLE]: standby?.run.afterDeathMs?.toString(),
       },
       serialization: 'advanced',
-      stdio: ['ignore', 'pipe', 'pipe', 'ipc', 'pipe', ...extra],
-    }));
+      stdio,
+    });
     // Sent before the child is up: the message waits in the channel even if this process dies.
     if (standby) tryCall(() => child.send(standby, () => {}));
-    const closed = new Promise((resolve) => child.once('close', resolve));
-    this.gone = new Promise<ErrorInfo>((resolve) => {
-      child.on('error', (error) => resolve(describeError(error)));
-      child.on('exit', (code, signal) => {
-        const how = signal ? `was killed by ${signal}` : `exited with code ${code}`;
-        resolve(describeDeath(`its process ${how}`));
-      });
-    }).then(async (death) => {
-      this.kill();
-      if (this.#resultFd !== undefined) fs.closeSync(this.#resultFd);
-      this.#resultFd = undefined;
-      await settleBy(clock.now() + PIPE_CLOSE_MS, closed);
-      return death;
-    });
-    child.stdout?.on('data', (chunk: Buffer) => options.write(1, chunk));
-    child.stderr?.on('data', (chunk: Buffer) => options.write(2, chunk));
+    child.stdout?.on('data', (chunk: Buffer) => write(1, chunk));
+    child.stderr?.on('data', (chunk: Buffer) => write(2, chunk));
     child.on('message', (message: Partial<ChildMessage> | null) => {
-      if (message?.lastrites) this.#answer?.(message.lastrites);
+      const answer = message?.lastrites;
+      if (!answer) return;
+      this.#isUp = true;
+      if ('saved' in answer) this.#finish = answer;
+      else this.#answer?.(answer);
     });
-    for (const socket of this.#sockets()) socket.on('error', () => {}).unref();
-    this.#lifeline()?.resume();
-    this.started = this.#await();
+    for (const socket of listSockets(child)) socket?.on('error', () => {}).unref();
+    listSockets(child)[ChildFd.lifeline]?.resume();
+    return child;
   }
 
-  get pid(): number | undefined {
-    return this.#child.pid;
-  }
-
-  async send(request: HostRequest): Promise<Reply> {
-    try {
-      // A closed channel shows as the child's death, so the callback has nothing to add.
-      this.#child.send(request, () => {});
-    } catch (error) {
-      return failToSend(error, request.type === 'run' ? request.part : undefined);
-    }
-    const reply = await this.#await();
-    if (request.type === 'load') return reply;
-    if (request.type === 'run' && request.part !== undefined) return { ...reply, isSpent: true };
-    // Once the child is gone, all of its output has been passed on, ahead of the next phase's.
-    this.kill();
-    await this.gone;
-    return { ...reply, isSpent: true };
-  }
-
-  takeResultSource(): ResultSource {
-    return { fd: this.#resultFd };
-  }
-
-  writeDirectly(): void {
-    this.#lifeline()?.write(Lifeline.writeDirectly);
-  }
-
-  locate(): Promise<string | undefined> {
-    return new Promise((resolve) => {
-      this.#lifeline()
-        ?.once('data', (stack: Buffer) => resolve(stack.toString()))
-        .write(Lifeline.locate);
-    });
-  }
-
-  kill(): void {
-    const { pid } = this.#child;
-    if (this.#isKilled || pid === undefined) return;
-    this.#isKilled = true;
-    this.#child.ref();
-    killGroup(pid, (this.#child.exitCode ?? this.#child.signalCode) !== null);
-  }
-
-  /** The child holds the event loop only while an answer is due. */
+  /** The child holds the event loop, and its output is looked at, only while an answer is due. */
   async #await(): Promise<Reply> {
-    const child = this.#child;
-    child.ref();
-    child.channel?.ref?.();
+    let cancel: () => void;
+    const relay = (): void => {
+      this.flush();
+      cancel = clock.at(clock.now() + OUTPUT_INTERVAL_MS, relay);
+    };
+    relay();
     const answer = new Promise<Reply>((resolve) => (this.#answer = resolve));
-    const reply = await Promise.race([answer, this.gone.then(crashWith)]);
-    if (!this.#isKilled) child.unref();
-    child.channel?.unref?.();
+    const reply = await Promise.race([answer, this.gone.then(crashWith)]).finally(() => cancel());
+    this.flush();
+    if (!this.#isKilled) this.#child.unref();
+    this.#child.channel?.unref?.();
     return reply;
-  }
-
-  // A child that could not be spawned may have no `stdio` at all.
-  #sockets(): Socket[] {
-    return ((this.#child.stdio as unknown[] | undefined) ?? []).filter(Boolean) as Socket[];
-  }
-
-  #lifeline(): Socket | undefined {
-    return (this.#child.stdio as unknown[] | undefined)?.[ChildFd.lifeline] as Socket | undefined;
   }
 }
 
-/** A pipe can be read only by the event loop that owns it; a file, by any thread. */
-function openResultFile(): number | undefined {
-  if (!CAN_SHARE_FDS) return undefined;
-  return tryCall(() => {
-    const file = path.join(os.tmpdir(), `lastrites-${Math.random().toString(36).slice(2)}`);
-    const fd = fs.openSync(file, 'wx+', 0o600);
-    fs.unlinkSync(file);
-    return fd;
+function awaitDeath(child: ChildProcess): Promise<ErrorInfo> {
+  return new Promise((resolve) => {
+    child.on('error', (error) => resolve(describeError(error)));
+    child.on('exit', (code, signal) => {
+      const how = signal ? `was killed by ${signal}` : `exited with code ${code}`;
+      resolve(describeDeath(`its process ${how}`));
+    });
   });
+}
+
+/** By descriptor. A child that could not be spawned may have no `stdio` at all. */
+function listSockets(child: ChildProcess): (Socket | null | undefined)[] {
+  return (child.stdio as unknown as (Socket | null)[] | undefined) ?? [];
 }

@@ -2,12 +2,13 @@ import type { ResourceLimits } from 'node:worker_threads';
 import { describeReason } from '../plan/reason.js';
 import type { HandlerReport } from '../plan/report-types.js';
 import type { ModuleRef, Step, Where } from '../plan/types.js';
-import type { Call, Execution, Executor, Job, Result } from '../run/ports.js';
+import type { Call, Execution, Executor, Finish, Job } from '../run/ports.js';
 import { os } from '../runtime/builtins.js';
 import { describeError } from '../runtime/error-info.js';
 import { checkDescriptors, hasWorkingDirectory } from '../runtime/files.js';
 import { AfterDeath, findTimeAfterDeath, isLeftForDeath } from './after-death.js';
 import { Child } from './child.js';
+import { awaitFinish, type FinishState } from './finish.js';
 import { copyEnv } from './host-environment.js';
 import { MainThread } from './main-thread.js';
 import { Pool, type PoolOptions } from './pool.js';
@@ -85,8 +86,12 @@ export class Executors implements Executor {
     return (step.where === 'main' ? this.#main : this.#poolFor(step)).start(job);
   }
 
-  finishParts(step: Step): Promise<Result | undefined> | undefined {
-    return this.#poolFor(step).finishParts(step);
+  finishParts(step: Step, limit: number): Promise<Finish> {
+    return awaitFinish(limit, () => [this.pollFinish(step)]);
+  }
+
+  pollFinish(step: Step): FinishState {
+    return this.#poolFor(step).pollFinish(step);
   }
 
   endIdleFunctions(): void {
@@ -153,19 +158,11 @@ export class Executors implements Executor {
 
   /** Passes on what handlers have printed, without a turn of the event loop. */
   flush(): void {
-    for (const runner of this.#listRunners()) runner.flush?.();
-  }
-
-  writeDirectly(): void {
-    for (const runner of this.#listRunners()) runner.writeDirectly?.();
+    for (const { slots } of this.#listPools()) for (const { runner } of slots) runner.flush();
   }
 
   #listPools(): Pool[] {
     return [...this.#pools.values(), ...[...this.#afterDeath.values()].map(({ pool }) => pool)];
-  }
-
-  #listRunners(): Runner[] {
-    return this.#listPools().flatMap(({ slots }) => [...slots].map(({ runner }) => runner));
   }
 
   /** After the current batch of registrations, so that a loop of them is weighed once. */

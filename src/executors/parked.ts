@@ -6,6 +6,16 @@ import { createError } from '../runtime/errors.js';
 import { trapExit } from '../runtime/trap-exit.js';
 import { failWith, invoke, isIdle, isThenable } from './invoke.js';
 
+/** Each is spelt out, because the application may have changed `inspect.defaultOptions`. */
+const PLAIN = {
+  depth: 1,
+  colors: false,
+  customInspect: false,
+  showHidden: false,
+  sorted: false,
+  compact: 3,
+};
+
 /** Calls a function on a parked main thread, where no promise callback will ever run. */
 export function callParked(handler: Handler, call: Call): Result {
   let result: Result | undefined;
@@ -35,9 +45,7 @@ export function readNow<Value>(value: Value | Promise<Value>, what: string): Val
 /** Only `util.inspect` can tell a promise's state on the spot. */
 function requireSettled(returned: unknown): undefined {
   if (!isThenable(returned)) return;
-  const shown = util.types.isPromise(returned)
-    ? util.inspect(returned, { depth: 1, customInspect: false })
-    : '{ <pending>';
+  const shown = util.types.isPromise(returned) ? util.inspect(returned, PLAIN) : '{ <pending>';
   const [, state, rest = ''] = /^[^{]*\{\s*<(pending|rejected)>(.*)/.exec(shown) ?? [];
   if (state === 'rejected')
     throw reviveError({ name: 'Error', message: rest.replace(/^ (Error: )?| \}$/g, '') });

@@ -1,9 +1,10 @@
 import { DEFAULT_TIMEOUT } from '../plan/options.js';
 import type { Step } from '../plan/types.js';
-import type { Execution, Executor, Job, Result } from '../run/ports.js';
+import type { Execution, Executor, Job } from '../run/ports.js';
 import { os } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
+import type { FinishState } from './finish.js';
 import { failWith } from './invoke.js';
 import { PendingWork } from './pending-work.js';
 import type { Runner } from './runner.js';
@@ -31,6 +32,7 @@ export class Pool implements Executor {
   readonly #options: PoolOptions;
   readonly #pending: PendingWork;
   readonly #queue = new Set<Job>();
+  readonly #finishing = new WeakMap<Step, Runner[]>();
   readonly #cores = os.availableParallelism();
   readonly #max: number;
   readonly #onceWarm: (() => void)[] = [];
@@ -63,12 +65,18 @@ export class Pool implements Executor {
     }
   }
 
-  finishParts(step: Step): Promise<Result | undefined> | undefined {
-    const replies = [...this.slots]
-      .filter(({ keptFor }) => keptFor?.step === step && keptFor.isDirty)
-      .map(({ runner }) => runner.send({ type: 'finish' }));
-    if (replies.length === 0) return undefined;
-    return Promise.all(replies).then((all) => all.find(({ status }) => status !== 'ok'));
+  /** The first call has the runners of the handler's parts finish. It needs no event loop. */
+  pollFinish(step: Step): FinishState {
+    let runners = this.#finishing.get(step);
+    if (!runners) {
+      runners = [...this.slots].flatMap(({ keptFor, runner }) =>
+        keptFor?.step === step ? runner : [],
+      );
+      for (const runner of runners) runner.finish();
+      this.#finishing.set(step, runners);
+    }
+    const answers = runners.flatMap(({ finished }) => finished ?? []);
+    return { answers, isComplete: answers.length === runners.length };
   }
 
   /** From now on, has runners ready for what is expected. */
@@ -114,7 +122,8 @@ export class Pool implements Executor {
     this.#isWarm = false;
     this.#queue.clear();
     for (const slot of this.slots) {
-      if (!slot.job || !spared.includes(slot.job.handler.step.id)) this.#retire(slot);
+      const step = slot.job?.handler.step ?? slot.keptFor?.step;
+      if (!step || !spared.includes(step.id)) this.#retire(slot);
     }
     this.balance();
   }

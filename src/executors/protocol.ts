@@ -1,7 +1,7 @@
 // The messages between a pool and the thread or child process that hosts its handlers.
 import type { MessagePort } from 'node:worker_threads';
 import type { ModuleRef, Reason, Signature } from '../plan/types.js';
-import type { Result } from '../run/ports.js';
+import type { Finish, Result } from '../run/ports.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { Fd } from '../runtime/output.js';
 import type { EnvChanges } from './host-environment.js';
@@ -20,16 +20,16 @@ export interface RunRequest extends AttemptId {
   reason: Reason<ErrorInfo>;
   deadline: number;
   data: unknown;
+  /** For a child, in place of large `data`: where that is in its data file. */
+  stored?: { position: number; length: number };
   /** Set for `afterDeath`: how long a child goes on with it once its parent is gone. */
   afterDeathMs?: number;
 }
 
-export type HostRequest = (
-  | { type: 'load'; module: ModuleRef }
-  | RunRequest
-  /** After a handler's last part. */
-  | { type: 'finish' }
-) & { env?: EnvChanges };
+export type HostRequest = ({ type: 'load'; module: ModuleRef } | RunRequest) & { env?: EnvChanges };
+
+/** What a thread is told past piscina, so that it arrives even while a request is open. */
+export type Order = 'finish' | 'stop';
 
 /** A child's first message under `afterDeath`: what to run if the parent dies first. */
 export interface StandbyRequest {
@@ -72,26 +72,29 @@ export const Cell = {
 } as const;
 
 /** What a thread tells its owner unasked. */
-export type Notice = { fd: Fd; chunk: string | Uint8Array } | { crash: ErrorInfo };
+export type Notice =
+  { fd: Fd; chunk: string | Uint8Array } | { crash: ErrorInfo } | { finish: Finish };
 
 /** A child's messages are wrapped, since the handler and `node --watch` can send their own. */
 export interface ChildMessage {
-  lastrites: Reply;
+  lastrites: Reply | Finish;
 }
 
 /** A child's descriptors beyond the usual four. */
 export const ChildFd = {
   /** A socket that closes when its parent is gone. */
   lifeline: 4,
-  /** An unlinked file for its `ResultCopy`. */
+  /** An unlinked file for its `ResultCopy` and its `Finish`. */
   result: 5,
-  /** The parent's own stdout and stderr, for when the parent can pass nothing on. */
+  /** The parent's own stdout and stderr, for when the parent is gone. */
   1: 6,
   2: 7,
+  /** An unlinked file with large `data`. */
+  data: 8,
 } as const;
 
-/** What the parent writes to the lifeline. */
-export const Lifeline = { locate: '?', writeDirectly: '!' } as const;
+/** systemd signals every process of a service at once. It is for the parent to end a child. */
+export const IGNORED_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'];
 
 /** Indexes the numbers that a child's main thread shares with its guard. */
 export const GuardCell = {

@@ -1,5 +1,6 @@
 import type { ResourceLimits, Transferable } from 'node:worker_threads';
 import { createCloneError } from '../plan/payload.js';
+import type { Finish } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { Fd } from '../runtime/output.js';
@@ -8,7 +9,6 @@ import type { HostRequest, Reply, ResultSource } from './protocol.js';
 
 /** A thread or a child process that hosts one handler at a time. None of its promises reject. */
 export interface Runner {
-  readonly pid?: number;
   /** Whether a module's code may be running on a thread of this process. It needs no event loop. */
   readonly isAtWork?: boolean;
   /** Resolves once it can take a request, or has failed to start. */
@@ -19,9 +19,11 @@ export interface Runner {
   /** Its stack at this moment, if JavaScript is running there. */
   locate(): Promise<string | undefined>;
   /** Passes on what it has printed so far, where that needs no event loop. */
-  flush?(): void;
-  /** The owner's event loop will not turn again, so output must get by without it. */
-  writeDirectly?(): void;
+  flush(): void;
+  /** Has the module's `exit` listeners called, after its last part. */
+  finish(): void;
+  /** The answer to that, once there is one. It needs no event loop. */
+  readonly finished: Finish | undefined;
   takeResultSource(): ResultSource;
   kill(): void;
 }
@@ -51,6 +53,9 @@ export function createRefusedRunner(error: ErrorInfo): Runner {
     send: () => reply,
     locate: () => Promise.resolve(undefined),
     takeResultSource: () => ({}),
+    flush() {},
+    finish() {},
+    finished: { saved: [] },
     kill() {},
   };
 }

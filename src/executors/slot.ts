@@ -75,6 +75,7 @@ export class Slot {
   /** Runs the slot's job, synchronously if the module is loaded. Silent once the job is withdrawn. */
   run(job: Job, module: Module, hooks: Hooks): void {
     this.job = job;
+    if (job.part !== undefined) this.keptFor ??= { step: job.handler.step, isDirty: false };
     const end = (reply: Reply): void => {
       if (this.job !== job) return;
       this.release();

@@ -1,5 +1,6 @@
 import type { MessagePort, Transferable, Worker } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
+import type { Finish } from '../run/ports.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
@@ -12,6 +13,7 @@ import {
   type Attach,
   type HostRequest,
   type Notice,
+  type Order,
   type Reply,
   type ResultSource,
 } from './protocol.js';
@@ -40,6 +42,7 @@ export class Thread implements Runner {
   readonly #write: RunnerOptions['write'];
   #resultPort: MessagePort | undefined;
   #death: ErrorInfo | undefined;
+  #finish: Finish | undefined;
 
   /** Throws ERR_WORKER_INVALID_EXEC_ARGV if a thread cannot have one of the flags. */
   private constructor(options: RunnerOptions, env: NodeJS.ProcessEnv, execArgv: string[]) {
@@ -111,6 +114,16 @@ export class Thread implements Runner {
     return this.#await(task, request.type === 'run' ? request.part : undefined);
   }
 
+  finish(): void {
+    this.#finish = undefined;
+    this.#port.postMessage('finish' satisfies Order);
+  }
+
+  get finished(): Finish | undefined {
+    this.flush();
+    return this.#finish ?? (this.#death && { saved: [] });
+  }
+
   takeResultSource(): ResultSource {
     const port = this.#resultPort;
     this.#resultPort = undefined;
@@ -147,7 +160,7 @@ export class Thread implements Runner {
   #stopWithAddon(): void {
     // `pool.destroy()` calls `terminate()`, which can abort the process inside an addon.
     this.#worker.terminate = () => Promise.resolve(0);
-    this.#port.postMessage('stop');
+    this.#port.postMessage('stop' satisfies Order);
     const cancel = clock.at(clock.now() + SELF_STOP_MS, () => {
       if (Atomics.load(this.#cells, Cell.ending) === 0) void freezeThread(this.#threadId);
     });
@@ -167,10 +180,9 @@ export class Thread implements Runner {
     const receive = (): Notice | undefined =>
       count-- > 0 ? workerThreads.receiveMessageOnPort(this.#port)?.message : undefined;
     for (let notice = first ?? receive(); notice; notice = receive()) {
-      if ('crash' in notice) {
-        this.#death ??= notice.crash;
-        continue;
-      }
+      if ('crash' in notice) this.#death ??= notice.crash;
+      if ('finish' in notice) this.#finish = notice.finish;
+      if (!('chunk' in notice)) continue;
       if (notice.fd !== textFd || typeof notice.chunk !== 'string') writeText();
       textFd = notice.fd;
       if (typeof notice.chunk === 'string') text += notice.chunk;

@@ -1,4 +1,5 @@
 import { getSharedState } from '../runtime/shared-state.js';
+import { throwIfTrapped } from '../runtime/trap-exit.js';
 import { markAsOurs } from '../triggers/own-listeners.js';
 
 /** Hears somebody else's `process.exit()`, or Node's own exit, ahead of the other listeners. */
@@ -25,6 +26,7 @@ export class ExitListener {
   readonly #hear = (): void => {
     const shared = getSharedState();
     if (shared.isLeaving) return;
+    throwIfTrapped();
     const listeners = process.rawListeners('exit');
     shared.exitListeners = listeners.slice(listeners.indexOf(this.#hear) + 1);
     this.#onExit();

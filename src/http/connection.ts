@@ -151,7 +151,9 @@ export class Connection {
       this.#destroyAt = now + STREAM_END_MS;
       // The application may well write to it once more.
       first?.response.on('error', () => {}).end();
-      socket.end();
+      // Under a compressor, `end()` sends the last bytes only later.
+      if (!first || first.response.writableEnded) socket.end();
+      else first.response.once('finish', () => socket.end());
     } else if (first || this.#isUploading()) {
       return;
     } else if (this.#upload?.request.complete) {

@@ -42,6 +42,7 @@ export function drain(
   let hasClosed = !onClose;
   const run: ReturnType<typeof drain> = async ({ signal, timeLeft } = {}) => {
     let waitingFor: string[] = [];
+    hasClosed = !onClose;
     let endDelay: (() => void) | undefined;
     const destroy = (): void => {
       const open = [...traffic.describe(), ...waitingFor];
@@ -52,7 +53,7 @@ export function drain(
     };
     signal?.addEventListener('abort', destroy);
     try {
-      if (delay > 0) {
+      if (delay > 0 && traffic.hasServed) {
         traffic.announce();
         await new Promise<void>((resolve) => {
           const cancel = clock.at(clock.now() + delay, resolve);

@@ -7,13 +7,14 @@ import type {
 } from 'node:http2';
 import type { Server, Socket } from 'node:net';
 import type { ConnectionOwner } from './connection.js';
-import { describeRequest, isEventStream } from './headers.js';
+import { describeRequest, findHeader, isEventStream } from './headers.js';
 import { listenBeside } from './listen-beside.js';
 
 /** A server's HTTP/2 sessions, and their open streams. */
 export class Sessions {
   readonly #sessions = new Set<ServerHttp2Session>();
   readonly #streams = new Map<ServerHttp2Stream, { headers: IncomingHttpHeaders; peer: string }>();
+  readonly #responses = new WeakMap<ServerHttp2Stream, Http2ServerResponse>();
   readonly #owner: ConnectionOwner;
 
   constructor(owner: ConnectionOwner) {
@@ -57,10 +58,13 @@ export class Sessions {
   /** Ends the event streams and tunnels, or with `isOverdue`, resets them. */
   endStreams(isOverdue: boolean): void {
     for (const [stream, { headers }] of this.#streams) {
-      if (headers[':method'] !== 'CONNECT' && !isEventStream(stream.sentHeaders?.['content-type']))
+      if (
+        headers[':method'] !== 'CONNECT' &&
+        !isEventStream(findHeader(stream.sentHeaders, 'content-type'))
+      )
         continue;
       if (isOverdue) stream.destroy();
-      else if (!stream.writableEnded) stream.on('error', () => {}).end();
+      else if (!stream.writableEnded) this.#end(stream);
     }
   }
 
@@ -68,7 +72,14 @@ export class Sessions {
     for (const session of this.#sessions) session.destroy();
   }
 
+  /** Through the response, if there is one: a compressor has wrapped its `end()`. */
+  #end(stream: ServerHttp2Stream): void {
+    stream.on('error', () => {});
+    (this.#responses.get(stream) ?? stream).end();
+  }
+
   readonly #watchRoute = (request: Http2ServerRequest, response: Http2ServerResponse): void => {
+    if (request.stream) this.#responses.set(request.stream, response);
     request.stream?.once('aborted', () => {
       if (!isEventStream(response.getHeader('content-type'))) this.#owner.abandon(response);
     });

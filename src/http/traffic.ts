@@ -4,6 +4,7 @@ import type { AddressInfo, Server, Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { timers } from '../runtime/builtins.js';
 import { clock, nextTurn, settleBy } from '../runtime/clock.js';
+import { getSharedState, PendingRuns } from '../runtime/shared-state.js';
 import { SHORT_WAIT_MS } from '../timing.js';
 import {
   Connection,
@@ -22,6 +23,8 @@ const BACKLOG_MS = 250;
 const SWEEP_INTERVAL_MS = 10;
 /** Until then, a connection that has had a request is not known to be idle again. */
 const REVIEW_DELAY_MS = 50;
+/** From a new connection to a look for sockets that have been sent to a child. */
+const PRUNE_DELAY_MS = 1000;
 /** How many requests a timeout names. */
 const MAX_NAMED = 5;
 
@@ -45,14 +48,31 @@ export class Traffic implements ConnectionOwner {
   readonly #abandoned = new Set<NodeJS.Timeout>();
   readonly #toReview: Connection[] = [];
   #accepted = 0;
+  #hasListened = false;
+  /** How many calls of `drain` are in progress. */
+  #draining = 0;
+  #isPruneDue = false;
+  /** A socket has gone to a child process. Node's `close()` then waits for the child to close it. */
+  #hasSentSocket = false;
   #wake: (() => void) | undefined;
 
   constructor(server: Server) {
     this.speaksHttp = 'setTimeout' in server;
-    const notePort = (): void => void (this.port = (server.address() as AddressInfo | null)?.port);
-    notePort();
-    server.on('listening', notePort);
+    const noteListening = (): void => {
+      this.port = (server.address() as AddressInfo | null)?.port;
+      this.#hasListened = true;
+    };
+    if (server.listening) noteListening();
+    server.on('listening', () => {
+      noteListening();
+      if (this.stage === 'closing') this.#listenAgain(server);
+    });
     this.addServer(server);
+  }
+
+  /** Whether any client can know of the server. */
+  get hasServed(): boolean {
+    return this.#hasListened || this.#accepted > 0;
   }
 
   /** Whether every request has been answered, and no stream is open. */
@@ -66,6 +86,7 @@ export class Traffic implements ConnectionOwner {
     const isCarried = 'setSecureContext' in server || 'updateSettings' in server;
     const accept = (socket: Socket): void => {
       this.#accepted++;
+      this.#pruneSoon();
       if (isCarried) keepWhileOpen(this.#carriers, socket);
       else this.#track(socket);
     };
@@ -133,13 +154,20 @@ export class Traffic implements ConnectionOwner {
 
   /** Resolves when all is closed. Routes without a client are not waited for beyond `deadline`. */
   async drain(streamsEndAt: number, deadline: number): Promise<void> {
+    this.#draining++;
+    await this.#sweep(streamsEndAt, deadline).finally(() => this.#draining--);
+  }
+
+  async #sweep(streamsEndAt: number, deadline: number): Promise<void> {
     const closingSince = clock.now();
     const busyAt = new Map<string, number>();
     for (;;) {
       const now = clock.now();
+      this.#prune();
       const isAtWork = this.#abandoned.size > 0 && now < deadline - SHORT_WAIT_MS;
       // A server closes a moment before its last connection says that a route was abandoned.
-      const isOpen = this.#servers.size + this.#connections.size > 0 || this.#sessions.isBusy;
+      const unclosed = this.#hasSentSocket ? this.#carriers.size : this.#servers.size;
+      const isOpen = unclosed + this.#connections.size > 0 || this.#sessions.isBusy;
       if (!isOpen && !isAtWork) return;
       for (const connection of this.#connections.values())
         connection.sweep(closingSince, streamsEndAt);
@@ -190,6 +218,34 @@ export class Traffic implements ConnectionOwner {
         socket.destroy();
   }
 
+  /** A server that listens during the shutdown is closed again. After a mere drain it serves anew. */
+  #listenAgain(server: AnyServer): void {
+    Reflect.deleteProperty(server, 'closeIdleConnections');
+    this.#servers.set(server, server.closeIdleConnections?.bind(server));
+    const isEnding = new PendingRuns(getSharedState().cells).count > 0;
+    // In the next turn, so that the application's own listeners still find an address.
+    if (isEnding || this.#draining > 0) clock.at(0, () => this.#close(server));
+    else this.stage = 'serving';
+  }
+
+  #pruneSoon(): void {
+    if (this.#isPruneDue) return;
+    this.#isPruneDue = true;
+    timers.setTimeout(() => this.#prune(), PRUNE_DELAY_MS).unref();
+  }
+
+  /** A socket that is sent to a child loses its handle, and never emits 'close'. */
+  #prune(): void {
+    this.#isPruneDue = false;
+    for (const open of [this.#connections, this.#carriers]) {
+      for (const socket of open.keys()) {
+        if (!socket.pending || socket.destroyed) continue;
+        open.delete(socket);
+        this.#hasSentSocket = true;
+      }
+    }
+  }
+
   #stop(): void {
     if (this.stage === 'closing') return;
     this.stage = 'closing';
@@ -204,7 +260,7 @@ export class Traffic implements ConnectionOwner {
     // An error here only says that it was closed already.
     server.close(() => {
       Reflect.deleteProperty(server, 'closeIdleConnections');
-      this.#servers.delete(server);
+      if (!server.listening) this.#servers.delete(server);
       this.#wake?.();
     });
   }

@@ -49,6 +49,10 @@ export interface Shutdown {
   [Symbol.asyncDispose](): Promise<void>;
 }
 
+/** Formatting a stack takes some 20 µs, which a loop of registrations should not pay each time. */
+const MAX_LOCATED = 100;
+let locatedCount = 0;
+
 /** Attaches the listeners, ahead of existing ones. */
 export function createShutdown(options: ShutdownOptions = {}): Shutdown {
   const settings = resolveOptions(options, process.env.LASTRITES_REPORT);
@@ -75,6 +79,8 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
   const shutdown: Shutdown = {
     register(handler, handlerOptions = {}) {
       const parsed = parseHandler(handler, handlerOptions as HandlerOptions);
+      if (parsed.step.name === 'anonymous')
+        parsed.step.registeredAt = locateCaller(shutdown.register);
       return instance.add(parsed, handlerOptions.name !== undefined);
     },
     ready: () => instance.ready(),
@@ -100,6 +106,14 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
     [Symbol.asyncDispose]: dispose,
   };
   return shutdown;
+}
+
+/** Where `callee` was called from, such as `/app/server.js:12:10`. */
+function locateCaller(callee: Function): string | undefined {
+  if (++locatedCount > MAX_LOCATED) return undefined;
+  const holder: { stack?: unknown } = {};
+  Error.captureStackTrace(holder, callee);
+  return /\n\s*at (?:.*?\()?(.+:\d+:\d+)/.exec(String(holder.stack))?.[1];
 }
 
 function describeStep(step: Step): HandlerInfo {

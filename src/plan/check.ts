@@ -1,4 +1,5 @@
 import { createTypeError, showValue } from '../runtime/errors.js';
+import { warn } from '../runtime/output.js';
 
 /** What an option accepts, and the words that tell a user so. */
 export interface Rule {
@@ -34,6 +35,18 @@ export function checkValue(name: string, value: unknown, rule: Rule): void {
   throw createTypeError(
     'ERR_LASTRITES_BAD_OPTION',
     `\`${name}\` is ${showValue(value)}. Pass ${rule.expected}.`,
+  );
+}
+
+const warnedCallers = new Set<string>();
+
+/** A `timeout` below `least` is allowed, but was most likely meant as seconds. */
+export function warnOfSeconds(timeout: number | undefined, least: number, caller: string): void {
+  if (timeout === undefined || timeout >= least || warnedCallers.has(caller)) return;
+  warnedCallers.add(caller);
+  warn(
+    'ERR_LASTRITES_SHORT_TIMEOUT',
+    `The \`timeout\` of ${caller} is ${timeout} milliseconds. For ${timeout} seconds, pass ${timeout * 1000}.`,
   );
 }
 

@@ -9,13 +9,14 @@ import {
   aTimeout,
   checkOptions,
   oneOf,
+  warnOfSeconds,
   type Rule,
 } from './check.js';
 import { nameModule, resolveModule } from './module-path.js';
 import { IterableParts } from './parts.js';
-import { checkCloneable, createPayload, readPayload } from './payload.js';
+import { checkCloneable, createPacker, readPayload } from './payload.js';
 import { aTriggerList, checkTriggers } from './triggers.js';
-import type { Handler, Signature } from './types.js';
+import type { Handler, Payload, Signature, Step } from './types.js';
 
 export interface HandlerOptions<Data = unknown> {
   /** Default: the function's or file's name, made unique. */
@@ -78,7 +79,8 @@ export function parseHandler(given: unknown, options: HandlerOptions): Handler {
   checkCombinations(typeof target === 'function', options);
   const handler = createHandler(target, options, 'context');
   if (handler.step.module && handler.step.source === 'value')
-    checkCloneable(options.data, options.isolate === 'process');
+    checkCloneable(options.data, handler.read() as Payload, options.isolate === 'process');
+  warnOfSeconds(options.timeout, 50, 'register()');
   return handler;
 }
 
@@ -94,26 +96,28 @@ export function createHandler(
     ? undefined
     : { url: resolveModule(target), export: options.export ?? 'default' };
   const isLive = typeof data === 'function' || transfer !== undefined;
+  const step: Step = {
+    id: ++lastId,
+    name: options.name ?? (module ? nameModule(module.url) : fn?.name || 'anonymous'),
+    phase: options.phase ?? 1,
+    where: module ? (options.isolate ?? 'thread') : 'main',
+    timeout: options.timeout ?? Infinity,
+    retries: options.retries ?? 0,
+    retryDelay: options.retryDelay ?? 100,
+    on: on === undefined ? undefined : [...new Set([on].flat())],
+    terminate: options.terminate ?? true,
+    reserve: options.reserve,
+    afterDeath: options.afterDeath,
+    source: parts ? 'parts' : isLive ? 'live' : data === undefined ? 'none' : 'value',
+    signature,
+    module,
+  };
+  const pack = createPacker(step, transfer);
   return {
     fn,
-    read: () => readPayload(data, transfer),
-    parts: parts && new IterableParts(parts, (item) => createPayload(item, transfer)),
-    step: {
-      id: ++lastId,
-      name: options.name ?? (module ? nameModule(module.url) : fn?.name || 'anonymous'),
-      phase: options.phase ?? 1,
-      where: module ? (options.isolate ?? 'thread') : 'main',
-      timeout: options.timeout ?? Infinity,
-      retries: options.retries ?? 0,
-      retryDelay: options.retryDelay ?? 100,
-      on: on === undefined ? undefined : [...new Set([on].flat())],
-      terminate: options.terminate ?? true,
-      reserve: options.reserve,
-      afterDeath: options.afterDeath,
-      source: parts ? 'parts' : isLive ? 'live' : data === undefined ? 'none' : 'value',
-      signature,
-      module,
-    },
+    step,
+    read: () => readPayload(data, pack),
+    parts: parts && new IterableParts(parts, pack, step.retries > 0),
   };
 }
 

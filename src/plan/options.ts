@@ -11,6 +11,7 @@ import {
   checkOptions,
   isRecord,
   oneOf,
+  warnOfSeconds,
   type Rule,
 } from './check.js';
 import type { Report } from './report-types.js';
@@ -114,6 +115,7 @@ export function resolveOptions(options: ShutdownOptions, defaultReportFile?: str
   const { timeout = DEFAULT_TIMEOUT, onError = 'continue', triggers = DEFAULT_TRIGGERS } = options;
   checkTriggers(triggers, 'triggers');
   checkOptions(options.resourceLimits ?? {}, LIMIT_RULES, '`resourceLimits`');
+  warnOfSeconds(timeout, 100, 'createShutdown()');
   const reportFile = options.reportFile ?? defaultReportFile;
   return {
     policy: { timeout, onError, sharesDeadline: true, order: 'staggered' },

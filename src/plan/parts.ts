@@ -1,6 +1,7 @@
 import { util } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
 import { checkValue, type Rule } from './check.js';
+import { takeSnapshot } from './payload.js';
 import type { Part, PartSource, Payload } from './types.js';
 
 type Pulled = Part | undefined;
@@ -9,19 +10,21 @@ type Pulled = Part | undefined;
 export class IterableParts implements PartSource {
   readonly #open: () => unknown;
   readonly #pack: (item: unknown) => Payload;
-  readonly #held = new Map<number, unknown>();
+  readonly #isRetried: boolean;
+  readonly #held = new Map<number, { item: unknown; snapshot?: Payload }>();
   #iterator: Iterator<unknown> | AsyncIterator<unknown> | undefined;
   #array: unknown[] | undefined;
   #count = 0;
 
-  constructor(open: () => unknown, pack: (item: unknown) => Payload) {
+  constructor(open: () => unknown, pack: (item: unknown) => Payload, isRetried: boolean) {
+    this.#isRetried = isRetried;
     this.#open = open;
     this.#pack = pack;
   }
 
   /** The same source from its start, for another run. */
   restart(): IterableParts {
-    return new IterableParts(this.#open, this.#pack);
+    return new IterableParts(this.#open, this.#pack, this.#isRetried);
   }
 
   get(index: number): Pulled | Promise<Pulled> {
@@ -33,7 +36,10 @@ export class IterableParts implements PartSource {
   }
 
   read(index: number): Payload {
-    return this.#pack(this.#held.get(index));
+    const held = this.#held.get(index) ?? { item: undefined };
+    // By the time of a retry, a generator may have reused the item's buffer for a later part.
+    if (this.#isRetried) return (held.snapshot ??= takeSnapshot(this.#pack(held.item)));
+    return this.#pack(held.item);
   }
 
   release(index: number): void {
@@ -56,7 +62,7 @@ export class IterableParts implements PartSource {
 
   #hold({ done, value }: IteratorResult<unknown>): Pulled {
     if (done) return undefined;
-    this.#held.set(this.#count++, value);
+    this.#held.set(this.#count++, { item: value });
     return { total: this.#array?.length };
   }
 }

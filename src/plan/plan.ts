@@ -9,8 +9,11 @@ export class Plan {
   readonly #byName = new Map<string, Handler>();
   readonly #lastSuffix = new Map<string, number>();
 
-  /** The handlers of the shutdown that have a `reserve`. */
-  readonly #reserving = new Set<Step>();
+  /** For each phase, the handlers of the shutdown that have a `reserve`, and the largest of these. */
+  readonly #reserving = new Map<number, { steps: Set<Step>; largest: number }>();
+  #reserved = 0;
+  /** A handler has been removed, so the largest reserves, and their sum, may be overstated. */
+  #isStale = false;
   readonly #timeout: number;
 
   constructor(timeout = Infinity) {
@@ -46,7 +49,7 @@ export class Plan {
   /** Whether it was registered. */
   remove(handler: Handler): boolean {
     const { name } = handler.step;
-    this.#reserving.delete(handler.step);
+    if (this.#reserving.get(handler.step.phase)?.steps.delete(handler.step)) this.#isStale = true;
     return this.#byName.get(name) === handler && this.#byName.delete(name);
   }
 
@@ -56,7 +59,13 @@ export class Plan {
   }
 
   #reserve(step: Step): void {
-    const total = listReserves([...this.#reserving, step]).reduce((sum, ms) => sum + ms, 0);
+    const phase = this.#reserving.get(step.phase) ?? { steps: new Set(), largest: 0 };
+    const largest = Math.max(phase.largest, step.reserve ?? 0);
+    const total = this.#reserved - phase.largest + largest;
+    if (total >= this.#timeout && this.#isStale) {
+      this.#recount();
+      return this.#reserve(step);
+    }
     if (total >= this.#timeout) {
       throw createTypeError(
         'ERR_LASTRITES_BAD_OPTION',
@@ -64,7 +73,15 @@ export class Plan {
           `nothing of the ${this.#timeout} ms for the rest. Reserve less, or raise \`timeout\`.`,
       );
     }
-    this.#reserving.add(step);
+    this.#reserving.set(step.phase, { steps: phase.steps.add(step), largest });
+    this.#reserved = total;
+  }
+
+  #recount(): void {
+    this.#isStale = false;
+    this.#reserved = 0;
+    for (const phase of this.#reserving.values())
+      this.#reserved += phase.largest = listReserves(phase.steps)[0] ?? 0;
   }
 }
 

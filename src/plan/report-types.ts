@@ -17,8 +17,10 @@ export interface HandlerReport {
   error?: ErrorInfo;
   /** The stack of a module that timed out, where that could be read. */
   stuckAt?: string;
-  /** For a handler with `parts`. Items that a generator was never asked for are not counted. */
-  parts?: { ok: number; failed: number; unfinished: number };
+  /** For a handler with `parts`. `more` is set if the source had not ended, so there is no total. */
+  parts?: { ok: number; failed: number; unfinished: number; more?: true };
+  /** For a function without a name: the place of its `register()` call. */
+  registeredAt?: string;
 }
 
 export interface Report {

@@ -61,6 +61,7 @@ export interface Step extends HandlerInfo {
   id: number;
   signature: Signature;
   module?: ModuleRef;
+  registeredAt?: string;
   /** `live` data and `parts` come from a function, so only the main thread can produce them. */
   source: 'none' | 'value' | 'live' | 'parts';
 }
@@ -68,6 +69,10 @@ export interface Step extends HandlerInfo {
 export interface Payload {
   data: unknown;
   transfer: readonly Transferable[];
+  /** For a module: roughly the bytes that a copy takes. */
+  size?: number;
+  /** For a child: the Buffers in `data`. */
+  buffers?: readonly ArrayBufferView[];
 }
 
 /** An item of `parts` that has been pulled. */

@@ -75,7 +75,7 @@ function formatRows(rows: readonly HandlerReport[]): string[] {
   );
 }
 
-function formatDetail({ attempts, error, stuckAt, parts }: HandlerReport): string {
+function formatDetail({ attempts, error, stuckAt, parts, registeredAt }: HandlerReport): string {
   const frame = stuckAt?.split('\n')[0];
   // The place says more than "did not finish", but not more than what follows that.
   const detail = frame
@@ -85,20 +85,20 @@ function formatDetail({ attempts, error, stuckAt, parts }: HandlerReport): strin
     parts && attempts > 0 && formatParts(parts),
     attempts > 1 && `${attempts} attempts`,
   ].filter(Boolean);
-  return [notes.length > 0 && `(${notes.join(', ')})`, detail].filter(Boolean).join(' ');
+  const origin = registeredAt && `(registered ${shortenFrame(`at ${registeredAt}`)})`;
+  return [notes.length > 0 && `(${notes.join(', ')})`, detail, origin].filter(Boolean).join(' ');
 }
 
-/** Such as `50 parts`, or `7 of 10 parts, 1 failed, 2 unfinished`. */
-export function formatParts({
-  ok,
-  failed,
-  unfinished,
-}: NonNullable<HandlerReport['parts']>): string {
+/** Such as `50 parts`, `7 of 10 parts, 1 failed, 2 unfinished`, or `7 parts done, more not read`. */
+export function formatParts(parts: NonNullable<HandlerReport['parts']>): string {
+  const { ok, failed, unfinished, more } = parts;
   const total = ok + failed + unfinished;
+  const count = (number: number): string => `${number} part${number === 1 ? '' : 's'}`;
   return [
-    `${ok < total ? `${ok} of ` : ''}${total} part${total === 1 ? '' : 's'}`,
+    more ? `${count(ok)} done` : `${ok < total ? `${ok} of ` : ''}${count(total)}`,
     ...(failed > 0 ? [`${failed} failed`] : []),
     ...(unfinished > 0 ? [`${unfinished} unfinished`] : []),
+    ...(more ? ['more not read'] : []),
   ].join(', ');
 }
 

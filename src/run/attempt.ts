@@ -1,4 +1,4 @@
-import type { Handler, Reason } from '../plan/types.js';
+import type { Handler, Reason, Step } from '../plan/types.js';
 import type { Clock } from '../runtime/clock.js';
 import { describeTimeout, type ErrorInfo } from '../runtime/error-info.js';
 import { SHORT_WAIT_MS } from '../timing.js';
@@ -44,7 +44,13 @@ export function startAttempt(
   };
   const timeOut = (stuckAt?: string): Result | undefined => {
     if (beganAt === undefined) return undefined;
-    const error = describeOverrun(beganAt, getDeadline(), time, execution?.explain?.());
+    const error = describeOverrun(
+      handler.step,
+      beganAt,
+      getDeadline(),
+      time,
+      execution?.explain?.(),
+    );
     return { status: 'timeout', endedAt: clock.now(), error, stuckAt };
   };
   const kill = (): void => {
@@ -92,6 +98,7 @@ export function startAttempt(
 
 /** The error of a handler that was still going at its `deadline`. */
 export function describeOverrun(
+  step: Step,
   beganAt: number,
   deadline: number,
   time: PhaseTime,
@@ -99,6 +106,16 @@ export function describeOverrun(
 ): ErrorInfo {
   const had = `did not finish within ${Math.round(deadline - beganAt)} ms`;
   return describeTimeout(
-    [had, detail, deadline >= time.endsAt && time.shortage?.()].filter(Boolean).join('; '),
+    [had, detail, deadline >= time.endsAt && explainShortage(step, time)]
+      .filter(Boolean)
+      .join('; '),
   );
+}
+
+/** Who used the time, if earlier phases did, and the remedy. */
+export function explainShortage({ reserve }: Step, { shortage }: PhaseTime): string | undefined {
+  const remedy = reserve
+    ? `It needs more than the ${reserve} ms that are reserved for it`
+    : 'Keep time for it with `reserve`';
+  return shortage && `${shortage()}. ${remedy}`;
 }

@@ -235,7 +235,7 @@ export class Run {
     const who = longest?.duration
       ? `, ${Math.round(longest.duration)} of them by ${longest.name}`
       : '';
-    return `${Math.round(used)} of the ${policy.timeout} ms were used before its turn${who}. Keep time for it with \`reserve\``;
+    return `${Math.round(used)} of the ${policy.timeout} ms were used before its turn${who}`;
   }
 
   #launch(task: AnyTask, time: PhaseTime): void {

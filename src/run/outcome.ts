@@ -18,7 +18,10 @@ export interface Outcome {
 }
 
 /** The row of a handler that has not run. */
-export function createRow({ name, phase, where, source }: Step, error?: ErrorInfo): HandlerReport {
+export function createRow(
+  { name, phase, where, source, registeredAt }: Step,
+  error?: ErrorInfo,
+): HandlerReport {
   const row: HandlerReport = {
     name,
     phase,
@@ -29,6 +32,7 @@ export function createRow({ name, phase, where, source }: Step, error?: ErrorInf
     duration: 0,
   };
   if (error) row.error = error;
+  if (registeredAt) row.registeredAt = registeredAt;
   if (source === 'parts') row.parts = { ok: 0, failed: 0, unfinished: 0 };
   return row;
 }

@@ -1,15 +1,22 @@
 import type { HandlerReport } from '../plan/report-types.js';
 import type { Handler, Part, PartSource } from '../plan/types.js';
 import { describeError, isTimeout, type ErrorInfo } from '../runtime/error-info.js';
+import { SHORT_WAIT_MS } from '../timing.js';
 import { describeOverrun } from './attempt.js';
-import type { PhaseTime } from './budget.js';
+import { findKillTime, type PhaseTime } from './budget.js';
 import { createRow, ranOutOfTime, roundTime } from './outcome.js';
-import type { Observer } from './ports.js';
+import type { Finish, Observer } from './ports.js';
 import type { SourceState, TaskProgress } from './progress.js';
 import { describeLateStart, Task, type TaskWorld } from './task.js';
 
 /** The longest that items are pulled in a row without a turn of the event loop. */
 const MAX_BURST_MS = 5;
+
+const HOST_DIED: ErrorInfo = {
+  name: 'Error',
+  message: "a thread or child died before the module's `exit` listeners had saved its parts",
+  code: 'ERR_LASTRITES_CRASHED',
+};
 
 type Problem = Pick<HandlerReport, 'status' | 'error' | 'stuckAt'>;
 
@@ -27,6 +34,11 @@ export class PartsTask {
   readonly #earlier: TaskProgress;
   readonly #counts = { ok: 0, failed: 0 };
   readonly #running = new Set<Task>();
+  /** The parts that ended well, but whose module has `exit` listeners that have yet to run. */
+  readonly #held = new Set<number>();
+  #hasListeners = false;
+  #saving: Promise<Finish> | undefined;
+  #cancelSave: (() => void) | undefined;
   #known: SourceState;
   #nextIndex: number;
   /** What is happening to the next item. */
@@ -65,7 +77,7 @@ export class PartsTask {
     this.#time = { ...time };
     const now = (this.#turnedAt = clock.now());
     if (this.row.attempts > 0) return this.#resume();
-    if (now >= time.endsAt) return this.cut(describeLateStart(time));
+    if (now >= time.endsAt) return this.cut(describeLateStart(step, time));
     this.#begin(now);
     const deadline = this.#deadline;
     record?.({ type: 'attempt', id: step.id, attempt: { number: 1, beganAt: now, deadline } });
@@ -88,7 +100,7 @@ export class PartsTask {
     const parts = [...(this.#earlier.parts ?? [])];
     const firstBeganAt = this.#earlier.parts?.get(0)?.beganAt;
     if (firstBeganAt !== undefined) this.#startTimeout(firstBeganAt);
-    for (const [, { row }] of parts) if (row) this.#count(row);
+    for (const [index, { row, isHeld }] of parts) if (row) this.#count(index, row, isHeld);
     // All are added before any starts, or a part that ends on the spot would pass for the last.
     const starts = parts.flatMap(([index, part]) => (part.row ? [] : this.#addPart(index, part)));
     for (const start of starts) start();
@@ -108,12 +120,12 @@ export class PartsTask {
     const next = this.#next;
     this.#cancelTimer?.();
     if (this.#known.isClosed) {
-      if (this.#running.size === 0) this.#windUp();
+      if (this.#running.size === 0) this.#windUp({ isLate: false });
     } else if (next === 'queued') {
       return;
     } else if (clock.now() >= this.#deadline) {
       // Parts that are running have timers of their own, and time to wind down.
-      if (this.#running.size === 0) this.#timeOut();
+      if (this.#running.size === 0) this.#windUp({ isLate: true });
     } else if (next === 'wanted') {
       this.#pull();
     } else if (next === 'pulling') {
@@ -181,7 +193,7 @@ export class PartsTask {
       task.start(this.#time, () => {
         if (this.state === 'done') return;
         this.#running.delete(task);
-        this.#count(task.row);
+        this.#count(index, task.row, task.isHeld);
         if (this.handler.step.retries > 0) this.#source.release(index);
         this.#advance();
       });
@@ -194,10 +206,16 @@ export class PartsTask {
     this.#advance();
   }
 
-  #count(row: HandlerReport): void {
+  #count(index: number, row: HandlerReport, isHeld = false): void {
+    if (isHeld && !this.#hasListeners) {
+      this.#hasListeners = true;
+      // A thread whose part hangs is about to be terminated then, with what it holds of other parts.
+      this.#cancelSave = this.#world.clock.at(this.#deadline, () => void this.#save());
+    }
     this.row.attempts = Math.max(this.row.attempts, row.attempts);
     if (row.status === 'ok') {
-      this.#counts.ok++;
+      if (isHeld) this.#held.add(index);
+      else this.#counts.ok++;
     } else if (!ranOutOfTime(row)) {
       this.#counts.failed++;
       this.#problem ??= row;
@@ -209,25 +227,38 @@ export class PartsTask {
       this.#known = { ...this.#known, isClosed: true };
   }
 
-  #windUp(): void {
+  /** Has the module's `exit` listeners called, if it has any. */
+  #save(): Promise<Finish> | undefined {
+    if (!this.#hasListeners) return undefined;
     const { clock, executor } = this.#world;
-    const { error } = this.#known;
-    if (error) this.#problem ??= { status: 'failed', error };
-    const finishing =
-      this.#problem?.status !== 'timeout' && executor.finishParts?.(this.handler.step);
-    if (!finishing) return this.#finish(this.#problem);
-    this.#isWindingUp = true;
-    this.#cancelTimer = clock.at(this.#deadline, () => this.#timeOut());
-    void finishing.then((result) => this.#finish(this.#problem ?? result));
+    const limit = Math.max(findKillTime(this.#time, this.#deadline), clock.now() + SHORT_WAIT_MS);
+    return (this.#saving ??= executor.finishParts?.(this.handler.step, limit));
   }
 
-  #timeOut(): void {
-    this.#finish(this.#problem?.status === 'timeout' ? this.#problem : this.#describeTimeout());
+  /** No part is running, and no more will start. */
+  #windUp({ isLate }: { isLate: boolean }): void {
+    const { error } = this.#known;
+    if (isLate) this.#noteTimeout();
+    else if (error) this.#problem ??= { status: 'failed', error };
+    const saving = this.#save();
+    if (!saving) return this.#finish(this.#problem);
+    this.#isWindingUp = true;
+    void saving.then(({ saved, error: thrown }) => {
+      for (const index of saved) if (this.#held.delete(index)) this.#counts.ok++;
+      if (thrown) this.#problem ??= { status: 'failed', error: thrown };
+      if (this.#world.clock.now() >= this.#deadline) this.#noteTimeout();
+      if (this.#held.size > 0) this.#problem ??= { status: 'failed', error: HOST_DIED };
+      this.#finish(this.#problem);
+    });
+  }
+
+  #noteTimeout(): void {
+    if (this.#problem?.status !== 'timeout') this.#problem = this.#describeTimeout();
   }
 
   /** An earlier failure, of a part or of the source, is kept as the cause. */
   #describeTimeout(): Problem {
-    const error = describeOverrun(this.#beganAt, this.#deadline, this.#time);
+    const error = describeOverrun(this.handler.step, this.#beganAt, this.#deadline, this.#time);
     const earlier = this.#problem?.error;
     const cause = (isTimeout(earlier) ? earlier?.cause : earlier) ?? this.#known.error;
     return { status: 'timeout', error: { ...error, ...(cause && { cause }) } };
@@ -239,12 +270,14 @@ export class PartsTask {
     const { row, handler } = this;
     this.state = 'done';
     this.#cancelTimer?.();
+    this.#cancelSave?.();
     for (const task of this.#running) task.cut(error);
     Object.assign(row, { status }, error && { error }, stuckAt && { stuckAt });
     if (row.attempts > 0) {
       const { ok, failed } = this.#counts;
       row.duration = roundTime(clock.now() - this.#beganAt);
       row.parts = { ok, failed, unfinished: this.#known.count - ok - failed };
+      if (!this.#known.isCountFinal) row.parts.more = true;
       this.#source.close();
     }
     record?.({ type: 'row', id: handler.step.id, row });

@@ -21,6 +21,15 @@ export interface Result {
   /** The very value that a function returned. */
   returned?: unknown;
   stuckAt?: string;
+  /** For a part: the module has `exit` listeners, and until they have run it may not be saved. */
+  isHeld?: boolean;
+}
+
+/** What came of calling those listeners. */
+export interface Finish {
+  /** The indexes of the parts whose hosts have called them. */
+  saved: number[];
+  error?: ErrorInfo;
 }
 
 /** One attempt at a handler, as the executor is given it. */
@@ -54,8 +63,8 @@ export interface Executor {
   adopt?(job: Omit<Job, 'begin'>): Execution;
   /** How many parts of one handler can run at once. */
   readonly width?: number;
-  /** After a handler's last part, has its module wind up. There is no promise if nothing is to do. */
-  finishParts?(step: Step): Promise<Result | undefined> | undefined;
+  /** Has each host of the handler's parts call its `exit` listeners. Resolves by `limit`. */
+  finishParts?(step: Step, limit: number): Promise<Finish>;
   /** Waits, until `limit`, for what the handlers that have ended are still doing, such as output. */
   awaitQuiet?(limit: number): Promise<unknown>;
 }

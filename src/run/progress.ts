@@ -42,7 +42,7 @@ export type ProgressEntry =
   | ({ type: 'yield' } & TaskId)
   | ({ type: 'retry'; after: Result; at: number } & TaskId)
   | ({ type: 'source'; source: SourceState } & TaskId)
-  | ({ type: 'row'; row: HandlerReport } & TaskId);
+  | ({ type: 'row'; row: HandlerReport; isHeld?: boolean } & TaskId);
 
 export interface TaskProgress {
   /** When the first attempt began. */
@@ -52,6 +52,7 @@ export interface TaskProgress {
   hasYielded?: boolean;
   retry?: { after: Result; at: number };
   row?: HandlerReport;
+  isHeld?: boolean;
   source?: SourceState;
   /** By index. Those that have ended are in the order of their ending. */
   parts?: Map<number, TaskProgress>;
@@ -73,7 +74,7 @@ export class Progress {
     } else if (entry.type === 'yield') task.hasYielded = true;
     else if (entry.type === 'retry') task.retry = entry;
     else if (entry.type === 'source') task.source = entry.source;
-    else task.row = entry.row;
+    else Object.assign(task, { row: entry.row, isHeld: entry.isHeld });
   }
 
   #find({ id, part }: TaskId): TaskProgress {

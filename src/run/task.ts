@@ -2,7 +2,7 @@ import type { HandlerReport } from '../plan/report-types.js';
 import type { Handler, Reason, Step } from '../plan/types.js';
 import type { Clock } from '../runtime/clock.js';
 import { describeTimeout, type ErrorInfo } from '../runtime/error-info.js';
-import { startAttempt } from './attempt.js';
+import { explainShortage, startAttempt } from './attempt.js';
 import type { PhaseTime } from './budget.js';
 import { createRow, roundTime } from './outcome.js';
 import type { Executor, Observer, Result } from './ports.js';
@@ -27,6 +27,8 @@ export class Task {
   readonly handler: Handler;
   readonly row: HandlerReport;
   state: 'waiting' | 'running' | 'done';
+  /** As its last `Result` says. */
+  isHeld: boolean | undefined;
   readonly #world: TaskWorld;
   readonly #id: TaskId;
   readonly #earlier: TaskProgress;
@@ -124,7 +126,10 @@ export class Task {
     const last = this.#last;
     // Endless retries end only with the time, so it is the time that is to blame.
     const isEndless = last && this.handler.step.retries === Infinity;
-    this.#finish(isEndless ? { ...last, status: 'timeout' } : last, describeLateStart(time));
+    this.#finish(
+      isEndless ? { ...last, status: 'timeout' } : last,
+      describeLateStart(this.handler.step, time),
+    );
   }
 
   #finish(result: Result | undefined, whySkipped?: ErrorInfo): void {
@@ -137,14 +142,14 @@ export class Task {
     }
     if (error) row.error = error;
     if (result?.stuckAt) row.stuckAt = result.stuckAt;
-    this.#world.record?.({ type: 'row', ...this.#id, row });
+    this.isHeld = result?.isHeld;
+    this.#world.record?.({ type: 'row', ...this.#id, row, isHeld: this.isHeld });
     this.#world.observer.handlerEnd?.(this.handler.step, row);
     this.#onDone?.();
   }
 }
 
-export function describeLateStart({ shortage }: PhaseTime): ErrorInfo {
-  return describeTimeout(
-    `its phase ran out of time before it could start${shortage ? `; ${shortage()}` : ''}`,
-  );
+export function describeLateStart(step: Step, time: PhaseTime): ErrorInfo {
+  const problem = 'its phase ran out of time before it could start';
+  return describeTimeout([problem, explainShortage(step, time)].filter(Boolean).join('; '));
 }

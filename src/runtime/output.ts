@@ -42,6 +42,8 @@ export function callSafely(what: string, callback: () => unknown): Promise<unkno
 }
 
 export function warn(code: ErrorCode, message: string): void {
+  // Node prints a warning in the next tick, which a parked thread never reaches.
+  if (getSharedState().isParked) return write(2, `lastrites: [${code}] ${escapeText(message)}\n`);
   process.emitWarning(escapeText(message), { type: 'LastritesWarning', code });
 }
 

@@ -107,6 +107,11 @@ export class PendingRuns {
     this.#cells = cells;
   }
 
+  /** More than 0 while the process is ending. */
+  get count(): number {
+    return Atomics.load(this.#cells, PENDING);
+  }
+
   /** The gravest of the codes. */
   get code(): number {
     return Atomics.load(this.#cells, CODE);

@@ -10,6 +10,7 @@ import { describeTimeout, reviveError } from '../runtime/error-info.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
+import { OUTPUT_INTERVAL_MS } from '../timing.js';
 import type { MainThreadCalls } from './messages.js';
 
 /** What the calls below work on. */
@@ -28,7 +29,6 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
   return {
     halt(spared) {
       void executors.stop(spared);
-      executors.writeDirectly();
       return executors.hasThreadAtWork || hasPendingIo('poolAfterLoop');
     },
     read: (id, part) =>
@@ -44,15 +44,13 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
     readEnv: copyEnv,
     ping() {},
     releasePart: (id, part) => parts(id).release(part),
+    pollFinish: (id) => executors.pollFinish(handler(id).step),
     closeParts: (id) => parts(id).close(),
     callFunction: (id, call) => callParked(handler(id), { ...call, reason: targets.getReason() }),
     judge: (outcome) => reporter.judge({ ...outcome, reason: targets.getReason() }),
     announce: (report) => trapExit(() => reporter.announce(report)),
   };
 }
-
-/** Between two looks at what handler threads have printed. */
-const OUTPUT_INTERVAL_MS = 10;
 
 /** Holds the main thread, answering the calls of every watchdog in the process, until `isDone`. */
 export function park(isDone: () => boolean): void {

@@ -126,8 +126,6 @@ export class WatchdogClient {
   /** Inside `process.exit()`: gives up the rest of the run. `awaitHandovers` waits for it. */
   handOver(): void {
     if (!this.#thread || this.#thread.worker.threadId === -1) return;
-    // At once: what a child prints until the watchdog is up would stay in its pipe.
-    this.#options.executors.writeDirectly();
     this.journal.sendValuesOnce();
     this.#offeredAt = clock.now();
     this.#heartbeat.offer();

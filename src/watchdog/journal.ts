@@ -2,7 +2,6 @@ import type { MessagePort, Transferable } from 'node:worker_threads';
 import type { Executors } from '../executors/executors.js';
 import { chooseHostFlags, copyEnv } from '../executors/host-environment.js';
 import type { Settings } from '../plan/options.js';
-import { isLarge } from '../plan/payload.js';
 import type { Handler, Payload } from '../plan/types.js';
 import { workerThreads } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
@@ -11,6 +10,8 @@ import type { Entry } from './messages.js';
 
 /** After this many entries the watchdog is woken to read them, or they would pile up for ever. */
 const UNREAD_LIMIT = 256;
+/** The largest `data` value that is copied before the trigger. */
+const MAX_EARLY_BYTES = 2 ** 20;
 
 export interface JournalOptions {
   settings: Settings;
@@ -115,10 +116,11 @@ export class Journal {
     if (!step.module || step.source !== 'value') return;
     // If it has become uncloneable since registration, the handler's own attempt will say so.
     tryCall(() => {
-      const { data } = read() as Payload;
+      const payload = { ...(read() as Payload), transfer: [] };
       // A copy that is made before the trigger stays for the life of the process.
       const isWanted = this.#hasValues || this.#options.settings.stallTimeout !== Infinity;
-      if (isWanted || !isLarge(data)) this.record({ type: 'value', id: step.id, data });
+      if (isWanted || (payload.size ?? 0) <= MAX_EARLY_BYTES)
+        this.record({ type: 'value', id: step.id, payload });
     });
   }
 }

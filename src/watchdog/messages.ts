@@ -1,5 +1,6 @@
 // What passes between the main thread and its watchdog.
 import type { MessagePort, ResourceLimits } from 'node:worker_threads';
+import type { FinishState } from '../executors/finish.js';
 import type { AttemptId, ResultSource } from '../executors/protocol.js';
 import type { Report } from '../plan/report-types.js';
 import type { Part, Payload, Policy, Reason, Step } from '../plan/types.js';
@@ -39,7 +40,7 @@ export type Entry =
   | { type: 'standby'; id: number; pid?: number }
   | { type: 'add'; steps: Step[] }
   | { type: 'remove'; id: number }
-  | { type: 'value'; id: number; data: unknown }
+  | { type: 'value'; id: number; payload: Payload }
   | {
       type: 'start';
       reason: Reason<ErrorInfo>;
@@ -63,6 +64,7 @@ export interface MainThreadCalls {
   read(id: number, part?: number): Payload;
   pullPart(id: number, part: number): Part | undefined;
   releasePart(id: number, part: number): void;
+  pollFinish(id: number): FinishState;
   closeParts(id: number): void;
   readEnv(): NodeJS.ProcessEnv;
   ping(): void;

@@ -18,6 +18,7 @@ function withLock({ createShutdown, handlers, block, log, args = {} }) {
     spin: () => shutdown.register(() => block()),
     native: () => shutdown.register(() => execSync('sleep 20', { stdio: 'ignore' })),
     fail: () => shutdown.register(() => JSON.parse('{')),
+    failThenExit: () => acts.fail() && process.on('SIGTERM', () => process.exit(0)),
     unregister,
     dispose: () => void shutdown.dispose(),
     exit: () => process.on('SIGWINCH', () => process.exit(0)),
@@ -50,6 +51,12 @@ for (const [title, args, signal, expected] of [
   ['is cancelled by unregistering', { act: 'unregister' }, 'SIGKILL', []],
   ['is cancelled by dispose()', { act: 'dispose' }, 'SIGKILL', []],
   ["is left out by 'stop'", { act: 'fail', shutdown: { onError: 'stop' } }, 'SIGTERM', []],
+  [
+    "is left out by 'stop' inside process.exit()",
+    { act: 'failThenExit', shutdown: { onError: 'stop' } },
+    'SIGTERM',
+    [],
+  ],
   ['is killed at its timeout', { handler: { export: 'logThenSpin', timeout: 200 } }, 'SIGKILL', []],
 ]) {
   test(`an afterDeath handler ${title}, and leaves no orphan`, async (t) => {
@@ -89,4 +96,13 @@ test('one that the run had no time for is still run, by its child', async (t) =>
   });
   t.like((await app.kill('SIGKILL')).rows.late, { status: 'skipped' });
   t.true(await eventually(() => readLines(app).join() === 'death'));
+});
+
+test('it needs no turn of the event loop for large data', async (t) => {
+  const app = startApp(t, ({ createShutdown, handlers }) => {
+    const options = { export: 'append', isolate: 'process', afterDeath: true };
+    createShutdown().register(handlers, { ...options, data: 'x'.repeat(2e6) });
+    process.kill(process.pid, 'SIGKILL');
+  });
+  t.true(await eventually(() => readLines(app)[0]?.length === 2e6));
 });

@@ -135,3 +135,68 @@ test('a non-terminating handler starts its parts anew at each delivery', async (
   });
   t.deepEqual(lines, ['part', 'part']);
 });
+
+/** It keeps its parts in memory until its `exit` listener runs, as a logger does. */
+const BUFFERING = `import fs from 'node:fs';
+  const kept = [];
+  process.on('exit', () => fs.appendFileSync('appended', kept.map((part) => part + '\\n').join('')));
+  export default async ({ data, part, attempt }) => {
+    if (data === 'spin') for (;;);
+    if (data === 'die' && attempt === 1) process.kill(process.pid, 'SIGKILL');
+    await new Promise((resolve) => setTimeout(resolve, data === 'hang' ? 1e5 : 50));
+    kept.push(part);
+  };`;
+
+function withBuffering({ createShutdown, block, args: { parts, next, maxThreads, ...options } }) {
+  const shutdown = createShutdown({ timeout: 4000, maxThreads });
+  function* source() {
+    yield* parts.slice(0, 3);
+    if (next === 'exit') setImmediate(() => process.exit(0));
+    if (next === 'spin') setTimeout(() => block(), 300);
+    yield* parts.slice(3);
+  }
+  shutdown.register('./h.js', { parts: source, timeout: 1500, ...options });
+  shutdown.register(() => {}, { phase: 2, reserve: 2000 });
+  return shutdown;
+}
+
+for (const isolate of ['thread', 'process']) {
+  for (const [title, args, ok, status] of [
+    ['a process.exit()', { parts: range(8), next: 'exit' }, 8, 'ok'],
+    ['a hang on another host', { parts: ['hang', 1, 2, 3] }, 3, 'timeout'],
+    ['a hang on its own host', { parts: [0, 1, 'hang'], maxThreads: 1 }, 2, 'timeout'],
+    ['a hang and a stuck main thread', { parts: [0, 1, 'hang'], next: 'spin' }, 2, 'timeout'],
+    ['a spin on its own host', { parts: [0, 1, 'spin'], maxThreads: 1 }, 0, 'timeout'],
+    ...(isolate === 'process'
+      ? [['the death of its host', { parts: [0, 'die'], maxThreads: 1, retries: 1 }, 1, 'failed']]
+      : []),
+  ]) {
+    test(`${isolate}: a part counts as ok only if its exit listeners saved it, after ${title}`, async (t) => {
+      const options = { args: { ...args, isolate }, files: { 'h.js': BUFFERING } };
+      const result = await shutDown(t, withBuffering, options);
+      t.like(result.rows.h, { status, parts: { ok } });
+      t.is(readLines(result).length, ok);
+    });
+  }
+
+  test(`${isolate}: a retry gets the bytes that its part had`, async (t) => {
+    const module = `export default ({ data, part, attempt }) => {
+      if (attempt === 1) throw new Error('503');
+      console.log(part === data[0]);
+    }`;
+    const { lines } = await shutDown(
+      t,
+      ({ createShutdown, args }) =>
+        void createShutdown().register('./h.js', {
+          isolate: args,
+          retries: 1,
+          *parts() {
+            const reused = Buffer.alloc(1e4);
+            for (let index = 0; index < 3; index++) yield reused.fill(index);
+          },
+        }),
+      { args: isolate, files: { 'h.js': module } },
+    );
+    t.deepEqual(lines, ['true', 'true', 'true']);
+  });
+}

@@ -1,6 +1,6 @@
 import test from 'ava';
 import { readFileSync } from 'node:fs';
-import { shutDown, startService, statuses } from '../helpers/app.js';
+import { runScript, shutDown, startService, statuses } from '../helpers/app.js';
 import { eventually, isAlive } from '../helpers/child.js';
 
 function isolated({ createShutdown, handlers, args }) {
@@ -50,4 +50,42 @@ test('neither a Ctrl+C to the group nor a SIGTERM to every process kills the chi
   process.kill(Number(childrenOf(app)[0]), 'SIGTERM');
   app.killGroup('SIGINT');
   t.like(await app.done, { code: 0, stderr: '', lines: ['begin 0', 'end 0', 'after'] });
+});
+
+test('a child needs nothing of the main thread for its large data or its output', async (t) => {
+  const result = await shutDown(t, ({ createShutdown, handlers, block }) => {
+    const shutdown = createShutdown({ timeout: 2500 });
+    const data = () => Buffer.alloc(5e6);
+    shutdown.register(handlers, { name: 'data', isolate: 'process', export: 'measure', data });
+    shutdown.register(handlers, { name: 'output', isolate: 'process', export: 'writeMegabyte' });
+    shutdown.register(() => block(), { name: 'hog' });
+    return shutdown;
+  });
+  t.deepEqual(statuses(result), { data: 'ok', output: 'ok', hog: 'timeout' });
+  t.true(result.lines.includes('got 5000000'));
+});
+
+test('a child that is signalled while it starts is replaced', async (t) => {
+  const result = await runScript(t, async ({ createShutdown, handlers }) => {
+    createShutdown().register(handlers, { isolate: 'process', data: 'saved' });
+    await Promise.resolve();
+    const children = `/proc/self/task/${process.pid}/children`;
+    process.kill(Number(process.getBuiltinModule('fs').readFileSync(children, 'utf8')) || NaN);
+  });
+  t.like(result, { code: 0, lines: ['saved'], stderr: '' });
+});
+
+test('where no file can be made, data and output go through pipes', async (t) => {
+  const result = await runScript(t, ({ createShutdown, handlers }) => {
+    const fs = process.getBuiltinModule('fs');
+    const { openSync } = fs;
+    fs.openSync = (file, flags, ...rest) =>
+      openSync(flags === 'wx+' ? '/no/where' : file, flags, ...rest);
+    createShutdown().register(handlers, {
+      isolate: 'process',
+      export: 'measure',
+      data: Buffer.alloc(1e6),
+    });
+  });
+  t.like(result, { code: 0, lines: ['got 1000000'] });
 });

@@ -237,3 +237,58 @@ test('inside the exit, a reader that has stalled is not waited for at every phas
   app.child.stdout.resume();
   t.like(await done, { code: 0 });
 });
+
+for (const [path, code] of [
+  ['process.exit()', 1],
+  ['a rescue', 124],
+]) {
+  test(`in ${path}, an exit() that was imported by name costs no later handler`, async (t) => {
+    const result = await runScript(
+      t,
+      async ({ createShutdown, handlers, block, args }) => {
+        const exit = Reflect.get(await import('node:process'), 'exit');
+        const shutdown = createShutdown({ timeout: 3000, triggers: ['SIGTERM', 'exit'] });
+        shutdown.register(() => exit(0), { name: 'exits', reserve: 1000 });
+        shutdown.register(handlers, { phase: 2, data: 'saved', reserve: 1000 });
+        await shutdown.ready();
+        if (args === 'a rescue') block(process.kill(process.pid) && Infinity);
+        exit(0);
+      },
+      { args: path },
+    );
+    t.like(result, { code, lines: ['saved'], rows: { exits: { status: 'failed' } } });
+  });
+}
+
+test("a promise's state is read whatever the defaults of `inspect`", async (t) => {
+  const result = await runScript(t, ({ createShutdown, sleep }) => {
+    const options = { colors: true, compact: false, sorted: true, showHidden: true };
+    Object.assign(process.getBuiltinModule('util').inspect.defaultOptions, options);
+    const shutdown = createShutdown({ triggers: ['exit'] });
+    shutdown.register(() => sleep(10), { name: 'pending' });
+    shutdown.register(async () => JSON.parse('{'), { name: 'rejected' });
+    shutdown.register(async () => {}, { name: 'settled' });
+    process.exit();
+  });
+  t.deepEqual(statuses(result), { pending: 'failed', rejected: 'failed', settled: 'ok' });
+});
+
+for (const isolate of ['thread', 'process']) {
+  test(`${isolate}: preloads are still found after process.chdir()`, async (t) => {
+    const result = await runScript(
+      t,
+      ({ createShutdown, handlers, args }) => {
+        const shutdown = createShutdown({ triggers: ['exit'] });
+        shutdown.register(handlers, { isolate: args, data: 'saved' });
+        process.chdir('/');
+        process.exit();
+      },
+      {
+        args: isolate,
+        files: { 'a.cjs': '', 'b.js': '', 'node_modules/c/index.js': '' },
+        flags: ['-r', './a.cjs', '--import', './b.js', '--import', 'c', '-r', 'c'],
+      },
+    );
+    t.like(result, { code: 0, lines: ['saved'] });
+  });
+}

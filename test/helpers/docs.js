@@ -4,11 +4,13 @@ import { join } from 'node:path';
 import { createProject, ROOT } from './app.js';
 import { startChild } from './child.js';
 
-/** The JavaScript blocks under a heading. */
-export function readSnippets(page, heading) {
+/** The blocks of one language under a heading. */
+export function readSnippets(page, heading, language = 'js') {
   const sections = readFileSync(join(ROOT, page), 'utf8').split(/^#+ /m);
   const section = sections.find((text) => text.startsWith(`${heading}\n`));
-  return [...section.matchAll(/^```js\n([^]*?)^```/gm)].map((match) => match[1]);
+  return [...section.matchAll(new RegExp(`^\`{3}${language}\n([^]*?)^\`{3}`, 'gm'))].map(
+    (match) => match[1],
+  );
 }
 
 /** A recipe between `before` and `after`, with what the page assumes. */

@@ -119,3 +119,20 @@ test("a plain net server's client is told goodbye, and then closed", async (t) =
   await app.waitFor('heard');
   t.is(await stop(t, app, text(client)), 'BYE\n');
 });
+
+test('an event stream ends cleanly behind the compression package', async (t) => {
+  const before = `const subscribers = new Set();
+    const server = (await import('node:http')).createServer(
+      (await import('express')).default().use((await import('compression')).default({ threshold: 0, filter: () => true })).use((request, response) => {
+        subscribers.add(response.writeHead(200, { 'content-type': 'text/event-stream' }));
+        response.write(':\\n\\n');
+        response.flush();
+      }),
+    );`;
+  const { app, port } = await start(t, 'Event streams', before);
+  const response = await fetch(`http://127.0.0.1:${port}`, {
+    headers: { 'accept-encoding': 'gzip' },
+  });
+  t.is(response.headers.get('content-encoding'), 'gzip');
+  t.is(await stop(t, app, response.text()), ':\n\nevent: restart\ndata:\n\n');
+});

@@ -67,3 +67,12 @@ test('anything that is thrown can be described', (t) => {
   t.regex(describeError(proxy).message, /cannot be read/);
   t.is(describeError(new AggregateError([loop], 'many')).errors[0].message, 'loop');
 });
+
+test('the count of parts gives no total unless the source has ended', (t) => {
+  const format = (parts) => formatReport(build([row('timeout', { parts })]));
+  t.regex(format({ ok: 27, failed: 0, unfinished: 3 }), /\(27 of 30 parts, 3 unfinished\)/);
+  t.regex(
+    format({ ok: 27, failed: 0, unfinished: 3, more: true }),
+    /\(27 parts done, 3 unfinished, more not read\)/,
+  );
+});

@@ -229,3 +229,11 @@ test('a handler that was squeezed is told how long it had, who used the rest, an
   t.regex(rows.flush.error.message, /within 100 ms; 900 of the 1000 ms .* by "hog".*`reserve`/);
   t.notRegex(rows.hog.error.message + rows.own.error.message, /reserve/);
 });
+
+test('a handler that has a reserve is not told to add one', async (t) => {
+  const { rows } = await simulate([
+    { name: 'hog', where: 'main', does: hang },
+    { name: 'flush', phase: 2, reserve: 100, does: hang },
+  ]);
+  t.regex(rows.flush.error.message, /by "hog". It needs more than the 100 ms that are reserved/);
+});

@@ -12,7 +12,7 @@ test('parts run as wide as the executor, and one item is pulled ahead', async (t
     },
     { timeout: 250 },
   );
-  t.like(row, { status: 'timeout', parts: { ok: 4, failed: 0, unfinished: 3 } });
+  t.like(row, { status: 'timeout', parts: { ok: 4, failed: 0, unfinished: 3, more: true } });
   t.is(pulled, 7);
 });
 

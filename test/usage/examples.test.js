@@ -5,9 +5,9 @@ import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { WebSocket } from 'ws';
 import { audit } from '../../examples/collector/read-back.js';
-import { createFolder, ROOT } from '../helpers/app.js';
+import { createFolder, createProject, ROOT, writeFiles } from '../helpers/app.js';
 import { startChild } from '../helpers/child.js';
-import { readSnippets, startSource } from '../helpers/docs.js';
+import { readSnippets } from '../helpers/docs.js';
 
 function start(t, name, { args = [], files } = {}) {
   const cwd = createFolder(t, files);
@@ -56,24 +56,48 @@ test('example 6 saves shared memory while the main thread is inside a native cal
   t.deepEqual(JSON.parse(readFileSync(join(cwd, 'counters.json'), 'utf8')), [41, 1]);
 });
 
-test("the README's example saves a million events, with a WebSocket open", async (t) => {
+/** Runs the README's two snippets in `cwd`, with a WebSocket open. Resolves with how that ended. */
+async function runReadme(t, cwd, { first = 0, flags = [] } = {}) {
   const [app, flush] = readSnippets('README.md', 'lastrites');
   const before = `import { createServer } from 'node:http';
     const server = createServer();
     new (await import('ws')).WebSocketServer({ server });
-    const events = Array.from({ length: 1e6 }, (_, id) => ({ id }));
+    const events = Array.from({ length: 1e6 }, (_, index) => ({ id: ${first} + index }));
     const pool = { end: () => console.log('pool ended') };`;
   const after = "server.listen(0, '127.0.0.1', () => console.log('port', server.address().port));";
-  const service = startSource(t, [before, app, after].join('\n'), { files: { 'flush.js': flush } });
+  writeFiles(cwd, { 'app.js': [before, app, after].join('\n'), 'flush.js': flush });
+  const service = startChild(t, [process.execPath, ...flags, 'app.js'], { cwd });
   const socket = new WebSocket(`ws://127.0.0.1:${(await service.waitFor(/port (\d+)/))[1]}`);
   await once(socket, 'open');
-  const { code, lines, cwd } = await service.kill();
+  return service.kill();
+}
+
+function readIds(cwd) {
   const files = readdirSync(cwd).filter((name) => name.endsWith('.gz'));
   const saved = files.flatMap((name) => JSON.parse(gunzipSync(readFileSync(join(cwd, name)))));
-  t.deepEqual(
-    [code, lines.at(-1), new Set(saved.map(({ id }) => id)).size],
-    [0, 'pool ended', 1e6],
-  );
+  return new Set(saved.map(({ id }) => id));
+}
+
+test("the README's example saves a million events, and a second run keeps those of the first", async (t) => {
+  const cwd = createProject(t);
+  for (const first of [0, 1e6]) {
+    const { code, lines } = await runReadme(t, cwd, { first });
+    t.deepEqual([code, lines.at(-1), readIds(cwd).size], [0, 'pool ended', first + 1e6]);
+  }
+});
+
+test("the README's example leaves only whole files if it is cut short in a write", async (t) => {
+  const cut = `const fs = require('fs');
+    const { writeFileSync } = fs;
+    let count = 0;
+    fs.writeFileSync = (file, bytes, options) => {
+      writeFileSync(file, ++count === 5 ? bytes.subarray(0, 100) : bytes, options);
+      if (count === 5) process.kill(process.pid, 'SIGKILL');
+    };`;
+  const cwd = createProject(t, { 'cut.cjs': cut });
+  const { signal } = await runReadme(t, cwd, { flags: ['-r', './cut.cjs'] });
+  const { size } = readIds(cwd);
+  t.deepEqual([signal, size >= 40_000, size % 10_000], ['SIGKILL', true, 0]);
 });
 
 test('the demo loses none of 100,000 events while its runaway is terminated', async (t) => {
@@ -85,6 +109,7 @@ test('the demo loses none of 100,000 events while its runaway is terminated', as
 
 for (const [kind, content] of [
   ['CRLF, repeats and stray bytes', Buffer.from('a\r\na\r\n\r\n\xE9', 'latin1')],
+  ['lines of spaces', 'a\n   \nb\n\t\n c\n'],
   ['UTF-16', Buffer.from('\uFEFFa\r\nb\r\né\r\n', 'utf16le')],
 ]) {
   test(`the demo takes a file with ${kind}`, async (t) => {

@@ -7,6 +7,11 @@ import { checkDescriptors, createRequire } from '../../src/runtime/files.js';
 
 type Exported = NonNullable<Handler['fn']>;
 
+interface TsxApi {
+  register(): void;
+  tsImport(href: string, parent: string): Promise<unknown>;
+}
+
 const TYPESCRIPT = /\.([cm]?ts|tsx)($|\?)/;
 
 const loaded = new Map<string, Exported>();
@@ -19,7 +24,7 @@ export async function loadExport(module: ModuleRef): Promise<Exported> {
   if (!fn) {
     await prepareTypeScript(module.url);
     const namespace: unknown = await import(module.url).catch((error) =>
-      explain(error, module.url),
+      retryWithTsx(error, module.url),
     );
     fn = pickExport(namespace as Record<string, unknown>, module.export);
     loaded.set(key, fn);
@@ -27,18 +32,21 @@ export async function loadExport(module: ModuleRef): Promise<Exported> {
   return fn;
 }
 
-/** Adds the remedy where it is Node's own handling of TypeScript that fell short. */
-function explain(error: unknown, href: string): never {
+/** Node's own handling of TypeScript knows no enum, and no sibling by its `.js` name. tsx does. */
+async function retryWithTsx(error: unknown, href: string): Promise<unknown> {
   checkDescriptors();
   const { name, code, message } = describeError(error);
   const isStripping = /^ERR_(UNSUPPORTED_.*TYPE|MODULE_NOT_FOUND|UNKNOWN_FILE_EXT)/.test(
     String(code),
   );
   if (hasTsx || !(isStripping || name === 'SyntaxError') || !TYPESCRIPT.test(href)) throw error;
+  const api = findTsx(href, 'tsx/esm/api');
+  // `tsImport` has a module cache of its own. Node's would give the same failure again.
+  if (api) return ((await import(api)) as TsxApi).tsImport(href, href);
   throw createError(
     'ERR_LASTRITES_NO_TYPESCRIPT',
-    `${message}. For TypeScript that Node cannot load itself, install tsx and start with ` +
-      '`node --import tsx`, or register the compiled .js file.',
+    `${message}. For TypeScript that Node cannot load itself, install tsx, or register ` +
+      'the compiled .js file.',
     { cause: error },
   );
 }
@@ -72,25 +80,24 @@ async function prepareTypeScript(href: string): Promise<void> {
   const canStrip = Reflect.get(process.features, 'typescript') && !href.endsWith('.tsx');
   if (!flag && (canStrip || !TYPESCRIPT.test(href))) return;
 
-  // The `tsx` command names its own copy, which may be a global one.
+  for (const name of ['tsx/esm/api', 'tsx/cjs/api']) {
+    const api = findTsx(href, name, flag);
+    hasTsx = api !== undefined;
+    if (api) ((await import(api)) as TsxApi).register();
+  }
+}
+
+/** The URL of one of tsx's modules. The `tsx` command's `flag` names its own copy, which may be global. */
+function findTsx(href: string, name: string, flag = ''): string | undefined {
   const origins = [
-    /file:.*/.exec(flag ?? '')?.[0],
+    /file:.*/.exec(flag)?.[0],
     href,
     __filename,
     tryCall(() => url.pathToFileURL('x')),
   ];
-  const require = origins
-    .flatMap((origin) => (origin ? createRequire(origin) : []))
-    .find(canFindTsx);
-  if (!require) return;
-  hasTsx = true;
-  for (const api of ['tsx/esm/api', 'tsx/cjs/api']) {
-    // Resolving finds the CommonJS build, in which tsx 4 cannot locate its own hooks.
-    const file = url.pathToFileURL(require.resolve(api).replace(/\.cjs$/, '.mjs'));
-    ((await import(file.href)) as { register(): void }).register();
-  }
-}
-
-function canFindTsx(require: NodeJS.Require): boolean {
-  return Boolean(tryCall(() => require.resolve('tsx/esm/api')));
+  const file = origins
+    .map((origin) => origin && tryCall(() => createRequire(origin).resolve(name)))
+    .find(Boolean);
+  // Resolving finds the CommonJS build, in which tsx 4 cannot locate its own hooks.
+  return file ? url.pathToFileURL(file.replace(/\.cjs$/, '.mjs')).href : undefined;
 }

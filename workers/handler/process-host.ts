@@ -1,7 +1,9 @@
 // The main file of a child under `isolate: 'process'`.
+import { FINISH_POSITION, readFrom } from '../../src/executors/child-files.js';
 import {
   ChildFd,
   GuardCell,
+  IGNORED_SIGNALS,
   type ChildMessage,
   type HostRequest,
   type Reply,
@@ -18,7 +20,7 @@ import { escapeText, type Fd } from '../../src/runtime/output.js';
 import { killGroup } from '../../src/runtime/kill-group.js';
 import { DeathPlan } from './after-death.js';
 import { markHostListeners } from './leftovers.js';
-import { copyResult, copyResultsTo, redirectOutput, serve } from './serve.js';
+import { copyResult, copyResultsTo, finishParts, redirectOutput, serve } from './serve.js';
 
 declare const GUARD_SOURCE: string;
 
@@ -32,12 +34,8 @@ function start(): void {
   markAsHost();
   const deathPlan = new DeathPlan(cells);
   redirectOutput(writeWhole);
-  copyResultsTo((copy) =>
-    tryCall(() => fs.writeSync(ChildFd.result, `${JSON.stringify(copy)}\n`, 0)),
-  );
-  // systemd signals every process of a service at once. It is for the parent to end this one.
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'])
-    process.on(signal, () => {});
+  copyResultsTo((copy) => saveLine(copy, 0));
+  for (const signal of IGNORED_SIGNALS) process.on(signal, () => {});
   // A handler that ends this process must not leave its subprocesses behind.
   process.on('exit', () => process.connected || killGroup(process.pid));
   markHostListeners();
@@ -53,11 +51,12 @@ function start(): void {
     copyResult(crash);
     answer(crash);
   });
-  process.on('message', (request: HostRequest | StandbyRequest) => {
+  process.on('message', (request: HostRequest | StandbyRequest | { type: 'finish' }) => {
+    if (request.type === 'finish') return finish();
     if (request.type === 'standby') return deathPlan.standBy(request);
     if (request.type === 'run') deathPlan.noteRun(request);
     isServing = true;
-    void serve(request).then((reply) => {
+    void serve(withData(request)).then((reply) => {
       // Under `afterDeath`, loading is not what keeps an orphan alive.
       if (request.type === 'load' && !process.connected) return;
       answer(reply);
@@ -70,10 +69,28 @@ function start(): void {
 }
 
 function runAfterDeath(deathPlan: DeathPlan): void {
+  Atomics.store(cells, GuardCell.isDirect, 1);
   const request = deathPlan.createRequest();
   if (!request) return isServing ? undefined : killGroup(process.pid);
   isServing = true;
-  void serve(request).then(answer);
+  void serve(withData(request)).then(answer);
+}
+
+function withData(request: HostRequest): HostRequest {
+  if (request.type !== 'run' || !request.stored) return request;
+  const bytes = readFrom(ChildFd.data, request.stored.position, request.stored.length);
+  return { ...request, data: process.getBuiltinModule('node:v8').deserialize(bytes) };
+}
+
+function finish(): void {
+  const result = finishParts();
+  saveLine(result, FINISH_POSITION);
+  send(result);
+}
+
+/** There is no file where the parent could make none. */
+function saveLine(value: object, position: number): void {
+  tryCall(() => fs.writeSync(ChildFd.result, `${JSON.stringify(value)}\n`, position));
 }
 
 function answer(reply: Reply): void {
@@ -87,7 +104,7 @@ function answer(reply: Reply): void {
   killGroup(process.pid);
 }
 
-function send(reply: Reply): void {
+function send(reply: ChildMessage['lastrites']): void {
   process.send?.({ lastrites: reply } satisfies ChildMessage, undefined, undefined, () => {});
 }
 
@@ -101,7 +118,7 @@ function writeWhole(fd: Fd, chunk: string | Uint8Array): void {
       const isFull = (error as NodeJS.ErrnoException).code === 'EAGAIN';
       if (isFull) Atomics.wait(cells, GuardCell.isDirect, Number(isDirect), 1);
       else if (isDirect) return;
-      // The parent is gone, but its log may not be.
+      // The parent is gone, or the disk is full, but the parent's log may still take it.
       else Atomics.store(cells, GuardCell.isDirect, 1);
     }
   }

@@ -10,7 +10,7 @@ import type {
 import { crashWith, describeDeath } from '../../src/executors/runner.js';
 import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
 import { reviveReason } from '../../src/plan/reason.js';
-import type { Result } from '../../src/run/ports.js';
+import type { Finish, Result } from '../../src/run/ports.js';
 import { clock, nextTurn } from '../../src/runtime/clock.js';
 import { describeError, describeTimeout } from '../../src/runtime/error-info.js';
 import type { Fd } from '../../src/runtime/output.js';
@@ -21,6 +21,8 @@ type Ask = Omit<RunRequest, 'type' | 'module' | 'id'>;
 
 /** The attempt that is running, if one is. */
 let current: AttemptId | undefined;
+/** The parts whose data the module's `exit` listeners may have yet to save. */
+const heldParts: number[] = [];
 let saveCopy: ((copy: ResultCopy) => void) | undefined;
 
 /** Has each result copied to where the watchdog can read it, also if the host dies under it. */
@@ -64,13 +66,19 @@ export function warmUp(): Promise<Reply> {
   });
 }
 
-async function answer(request: HostRequest): Promise<Reply> {
-  if (request.type === 'finish') callExitListeners();
-  else {
-    const fn = await loadExport(request.module);
-    if (request.type === 'run') return run(fn, request);
+/** Calls the module's `exit` listeners, after its last part. */
+export function finishParts(): Finish {
+  try {
+    callExitListeners();
+    return { saved: heldParts.splice(0) };
+  } catch (error) {
+    return { saved: [], error: describeError(error) };
   }
-  return { status: 'ok', endedAt: clock.now() };
+}
+
+async function answer(request: HostRequest): Promise<Reply> {
+  const fn = await loadExport(request.module);
+  return request.type === 'run' ? run(fn, request) : { status: 'ok', endedAt: clock.now() };
 }
 
 async function run(fn: Parameters<typeof invoke>[0], ask: Ask): Promise<Reply> {
@@ -94,8 +102,9 @@ async function run(fn: Parameters<typeof invoke>[0], ask: Ask): Promise<Reply> {
   const isSpent = hasOpenHandles() || hasListeners;
   // Between two parts, the module goes on living.
   if (ask.part === undefined) callExitListeners();
+  else if (hasListeners) heldParts.push(ask.part);
   if (writes || hasListeners) endedAt = clock.now();
-  return { status, error, endedAt, isSpent };
+  return { status, error, endedAt, isSpent, isHeld: hasListeners && ask.part !== undefined };
 }
 
 /**

@@ -4,13 +4,14 @@ import {
   type Attach,
   type HostRequest,
   type Notice,
+  type Order,
   type Reply,
 } from '../../src/executors/protocol.js';
 import { crashWith } from '../../src/executors/runner.js';
 import { describeError } from '../../src/runtime/error-info.js';
 import { markAsHost } from '../../src/runtime/host-mark.js';
 import { listExitListeners, markHostListeners } from './leftovers.js';
-import { copyResult, copyResultsTo, redirectOutput, serve, warmUp } from './serve.js';
+import { copyResult, copyResultsTo, finishParts, redirectOutput, serve, warmUp } from './serve.js';
 
 /** A thread that is this many writes ahead of its owner gives it a moment to catch up. */
 const BURST = 500;
@@ -46,10 +47,11 @@ function attach({ port, resultPort, cells: shared }: Attach): Promise<Reply> {
     copyResult(crashWith(describeError(error)));
   });
   process.on('exit', () => Atomics.store(cells, Cell.ending, 1));
-  watchForAddons(() => {
-    Atomics.store(cells, Cell.hasAddon, 1);
-    port.once('message', stop).unref();
-  });
+  watchForAddons(() => Atomics.store(cells, Cell.hasAddon, 1));
+  port.on('message', (order: Order) =>
+    order === 'stop' ? stop() : post({ finish: finishParts() }),
+  );
+  port.unref();
   markHostListeners();
   return warmUp();
 }
@@ -65,7 +67,7 @@ function watchForAddons(onLoad: () => void): void {
   if (Object.keys(require.cache).some((file) => file.endsWith('.node'))) return onLoad();
   const dlopen = process.dlopen.bind(process);
   process.dlopen = (...args) => {
-    if (Atomics.load(cells, Cell.hasAddon) === 0) onLoad();
+    onLoad();
     dlopen(...args);
   };
 }

@@ -1,13 +1,13 @@
 import type { MessagePort } from 'node:worker_threads';
+import { readJsonLine } from '../../src/executors/child-files.js';
 import type { ResultCopy } from '../../src/executors/protocol.js';
 import { listReserves, runsFor } from '../../src/plan/plan.js';
 import type { Policy, Step } from '../../src/plan/types.js';
 import { findLatestStart } from '../../src/run/budget.js';
 import type { Result } from '../../src/run/ports.js';
 import { Progress, type TaskProgress } from '../../src/run/progress.js';
-import { fs, workerThreads } from '../../src/runtime/builtins.js';
+import { workerThreads } from '../../src/runtime/builtins.js';
 import { clock } from '../../src/runtime/clock.js';
-import { tryCall } from '../../src/runtime/errors.js';
 import type { Entry, WatchdogData } from '../../src/watchdog/messages.js';
 import type { Arrival, SignalState } from '../../src/watchdog/signal-state.js';
 
@@ -21,9 +21,6 @@ export interface HandlerRecord {
   /** The attempts that have gone to a runner and have not been seen to end, by their part. */
   dispatches: Map<number | undefined, EntryOf<'dispatch'>>;
 }
-
-/** Room for a result with a long chain of causes. */
-const MAX_RESULT_BYTES = 2 ** 18;
 
 /** The state of the run, rebuilt from the main thread's journal. */
 export class JournalReader {
@@ -95,7 +92,11 @@ export class JournalReader {
   /** What the runner made of an attempt, which the main thread may not have seen. */
   findResult({ source, id, attempt, part }: EntryOf<'dispatch'>): Result | undefined {
     const copy =
-      'threadId' in source ? this.#readThread(source.threadId) : readResultFile(source.fd);
+      'threadId' in source
+        ? this.#readThread(source.threadId)
+        : source.fd === undefined
+          ? undefined
+          : readJsonLine<ResultCopy>(source.fd, 0);
     return copy?.id === id && copy.attempt === attempt && copy.part === part
       ? copy.result
       : undefined;
@@ -151,17 +152,6 @@ export class JournalReader {
     if (atWork.length === 0) return Infinity;
     return atWork.reduce((latest, { attempt }) => Math.max(latest, attempt?.deadline ?? 0), 0);
   }
-}
-
-function readResultFile(fd: number | undefined): ResultCopy | undefined {
-  // The file may be empty, or half written.
-  return fd === undefined
-    ? undefined
-    : tryCall(() => {
-        const bytes = Buffer.alloc(Math.min(fs.fstatSync(fd).size, MAX_RESULT_BYTES));
-        fs.readSync(fd, bytes, { position: 0 });
-        return JSON.parse(bytes.toString('utf8', 0, bytes.indexOf('\n'))) as ResultCopy;
-      });
 }
 
 function receive<Message>(port: MessagePort): Message | undefined {

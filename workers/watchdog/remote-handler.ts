@@ -1,3 +1,4 @@
+import { restoreBuffers } from '../../src/plan/payload.js';
 import type { Handler, PartSource, Payload, Step } from '../../src/plan/types.js';
 import { describeTimeout, reviveError } from '../../src/runtime/error-info.js';
 import type { HandlerRecord } from './journal-reader.js';
@@ -16,14 +17,14 @@ export function createRemoteHandler(
       : Promise.reject(reviveError(describeTimeout(MAIN_STUCK)));
   const read = (): Payload | Promise<Payload> => {
     if (source === 'none') return { data: undefined, transfer: [] };
-    return call(['read', id]).catch((error: unknown) => {
+    return call(['read', id]).then(restoreBuffers, (error: unknown) => {
       if (main.isReachable || !value) throw error;
-      return { data: value.data, transfer: [] };
+      return restoreBuffers(value.payload);
     });
   };
   const parts: PartSource = {
     get: (index) => call(['pullPart', id, index]),
-    read: (index) => call(['read', id, index]),
+    read: (index) => call(['read', id, index]).then(restoreBuffers),
     release: (index) => void main.ask(['releasePart', id, index]),
     close: () => void main.ask(['closeParts', id]),
   };

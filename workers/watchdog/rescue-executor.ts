@@ -1,6 +1,9 @@
+import { isLeftForDeath } from '../../src/executors/after-death.js';
 import type { Executors } from '../../src/executors/executors.js';
+import { awaitFinish } from '../../src/executors/finish.js';
+import type { HandlerReport } from '../../src/plan/report-types.js';
 import type { Step } from '../../src/plan/types.js';
-import type { Call, Execution, Executor, Job, Result } from '../../src/run/ports.js';
+import type { Call, Execution, Executor, Finish, Job } from '../../src/run/ports.js';
 import { clock, settleBy } from '../../src/runtime/clock.js';
 import { describeInterruption, describeTimeout } from '../../src/runtime/error-info.js';
 import { readThreadStack } from '../../src/runtime/inspector.js';
@@ -27,6 +30,8 @@ export class RescueExecutor implements Executor {
   readonly #executors: Executors;
   readonly #main: MainThreadLink;
   readonly #output: DirectOutput;
+  /** The handlers that have had parts on the main thread's runners, which are kept until their end. */
+  readonly #begunParts: Set<number>;
   /** Until the main thread has passed on the output of the last adopted attempt to end. */
   #relaying: Promise<unknown> | undefined;
 
@@ -40,6 +45,9 @@ export class RescueExecutor implements Executor {
     this.#executors = executors;
     this.#main = main;
     this.#output = output;
+    this.#begunParts = new Set(
+      journal.listOpen().flatMap(({ step, parts }) => (parts ? step.id : [])),
+    );
     this.#functions = new RemoteFunctions(main, this.findCutTime);
     this.phaseEndsAt = journal.progress.phase?.endsAt ?? Infinity;
   }
@@ -79,8 +87,21 @@ export class RescueExecutor implements Executor {
     return { abort: () => false, kill: () => undefined };
   }
 
-  finishParts(step: Step): Promise<Result | undefined> | undefined {
-    return this.#executors.finishParts(step);
+  /** The parts from before the takeover ran on the main thread's runners. */
+  finishParts(step: Step, limit: number): Promise<Finish> {
+    return awaitFinish(limit, async () => {
+      const own = this.#executors.pollFinish(step);
+      const theirs =
+        this.#begunParts.has(step.id) && (await this.#main.ask(['pollFinish', step.id]));
+      return theirs ? [own, theirs] : [own];
+    });
+  }
+
+  /** The run has given the handler its row. */
+  noteEnd(step: Step, row: HandlerReport): void {
+    this.#executors.forget(step);
+    if (!isLeftForDeath(step, row)) this.#cancelStandby(step);
+    if (this.#begunParts.delete(step.id)) this.#relaying = this.halt();
   }
 
   awaitQuiet(limit: number): Promise<unknown> {
@@ -95,7 +116,7 @@ export class RescueExecutor implements Executor {
     const spared = [...this.#journal.records.values()]
       .filter(({ dispatches }) => dispatches.size > 0)
       .map(({ step }) => step.id);
-    return this.#main.ask(['halt', spared]);
+    return this.#main.ask(['halt', [...spared, ...this.#begunParts]]);
   }
 
   /** The child that stands by for an `afterDeath` handler would run it a second time. */

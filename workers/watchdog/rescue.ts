@@ -111,7 +111,7 @@ export class Rescue {
       reason: start ? reviveReason(start.reason) : { type: 'stall' },
       clock,
       executor,
-      observer: { handlerEnd: (step) => this.#executors.forget(step) },
+      observer: { handlerEnd: (step, row) => executor.noteEnd(step, row) },
       record(entry) {
         if (entry.type === 'phase') executor.phaseEndsAt = entry.phase.endsAt;
       },
