@@ -1,8 +1,8 @@
 // What `drain` and its rivals lose in a restart with no proxy to retry, and what it costs before.
-import { Agent, request } from 'node:http';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Program } from '../src/cli/launch.js';
+import { Load } from '../src/cli/load.js';
 import { percentile } from '../src/cli/summary.js';
 import { settleBy, clock } from '../src/runtime/clock.js';
 import { judge, printTable } from './tables.js';
@@ -12,7 +12,7 @@ const LIBRARIES = ['server.close()', 'http-terminator', 'terminus', 'drain', 'dr
 const NAMES = ['plain', 'drained'] as const;
 const CLIENTS = 80;
 const LOAD_MS = 300;
-/** No client goes on for longer, whatever the server does. */
+/** A server that is still there after this long is killed. */
 const GIVE_UP_MS = 8000;
 
 interface Tally {
@@ -65,39 +65,20 @@ async function startServer(library: string): Promise<{ server: Program; port: nu
   return { server, port: Number(/ready on (\d+)/.exec(server.output)?.[1]) };
 }
 
-/** A client that needs a new connection after the signal goes to another replica. */
 async function restart(library: string, tally: Tally): Promise<void> {
   const { server, port } = await startServer(library);
-  const giveUpAt = clock.now() + GIVE_UP_MS;
-  let signalledAt: number | undefined;
-  const keepPosting = async (): Promise<void> => {
-    const agent = new Agent({ keepAlive: true, maxSockets: 1 });
-    while (clock.now() < giveUpAt && (!signalledAt || Object.keys(agent.freeSockets).length > 0)) {
-      tally[(await post(port, agent)) ? 'answered' : 'lost']++;
-      await sleep(Math.random() * 4);
-    }
-    agent.destroy();
-  };
-  const clients = Promise.all(Array.from({ length: CLIENTS }, keepPosting));
+  const body = '{"type":"click"}';
+  const load = new Load({ host: '127.0.0.1', port, path: '/', clients: CLIENTS, body });
   await sleep(LOAD_MS);
   server.signal('SIGTERM');
-  signalledAt = clock.now();
-  tally.times.push(((await settleBy(giveUpAt, server.exited))?.at ?? giveUpAt) - signalledAt);
+  load.noteSignal();
+  const signalledAt = clock.now();
+  const end = await settleBy(signalledAt + GIVE_UP_MS, server.exited);
+  tally.times.push(end ? end.at - signalledAt : GIVE_UP_MS);
   server.kill();
-  await clients;
-}
-
-function post(port: number, agent: Agent): Promise<boolean> {
-  return new Promise((resolve) => {
-    request({ host: '127.0.0.1', port, agent, method: 'POST' }, (response) => {
-      response
-        .on('error', () => resolve(false))
-        .on('end', () => resolve(true))
-        .resume();
-    })
-      .on('error', () => resolve(false))
-      .end('{"type":"click"}');
-  });
+  const { answered, lost } = await load.stop();
+  tally.answered += answered;
+  tally.lost += lost;
 }
 
 /** Raw sockets, so that the server is the bottleneck and not its client. */

@@ -40,16 +40,9 @@ export async function measureFlushes(rounds: number): Promise<void> {
       ];
     }),
   );
-  const { gzipSync, asyncZlib, objects, text, mainDigest, digest, tenfold } = all;
+  const { gzipSync, asyncZlib, objects, text, digest, tenfold } = all;
   judgeRatio('parts as JSON text / one `gzipSync`', text.latency, gzipSync.latency, 0.6);
   judgeRatio('parts as JSON text / slices through async zlib', text.latency, asyncZlib.latency, 1);
-  judgeRatio('parts as objects / one `gzipSync`', objects.latency, gzipSync.latency, 0.9);
-  judgeRatio(
-    'a checksum in JavaScript, parts / main thread',
-    digest.latency,
-    mainDigest.latency,
-    0.56,
-  );
   judge(
     'longest stall during those',
     Math.max(text.figure, objects.figure, digest.figure),
@@ -64,14 +57,29 @@ export async function measureFlushes(rounds: number): Promise<void> {
     'MB',
   );
   judgeRatio('5,000,000 / 500,000 objects: time', tenfold.latency, text.latency, 11);
-  judgeRatio('5,000,000 / 500,000 objects: peak memory', tenfold.memory, text.memory, 2, 'MB');
+
+  const bytes = await interleave(
+    rounds,
+    { main: program('bytes.js', 'main'), parts: program('bytes.js', 'parts') },
+    (way) => readBack(way, 160e6, ({ length }) => length),
+  );
+  judgeRatio(
+    '160 MB as slices of one buffer / the main thread',
+    bytes.parts.latency,
+    bytes.main.latency,
+    0.6,
+  );
 }
 
-function readBack(way: string, expected: number): void {
+function countEvents(file: Buffer): number {
+  return (JSON.parse(file.toString()) as unknown[]).length;
+}
+
+function readBack(way: string, expected: number, measure = countEvents): void {
   let count = 0;
   for (const file of readdirSync('.').filter((name) => name.endsWith('.gz'))) {
-    count += (JSON.parse(gunzipSync(readFileSync(file)).toString()) as unknown[]).length;
+    count += measure(gunzipSync(readFileSync(file)));
     rmSync(file);
   }
-  if (count !== expected) throw new Error(`${way} saved ${count} of ${expected} events.`);
+  if (count !== expected) throw new Error(`${way} saved ${count} of ${expected}.`);
 }

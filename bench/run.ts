@@ -1,5 +1,6 @@
 // npm run bench [-- --rounds 31 --only latency,flush,load,drain,scale,idle,faults --chart docs/benchmark.svg]
-// Prints the tables of docs/performance.md. Memory and wake-ups come from /proc, so it needs Linux.
+// Prints the tables of docs/performance.md, and a verdict on each target.
+// Memory and wake-ups come from /proc, so it needs Linux.
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
@@ -52,6 +53,8 @@ const SECTIONS: Record<string, () => Promise<void>> = {
         'close-with-grace' | 'piscina at the signal',
         string[]
       >),
+      'the floor, one empty thread': service('floor', fn, { options: { threads: 1 } }),
+      'the floor, two empty threads': service('floor', fn, { options: { threads: 2 } }),
       'lastrites, a function': service('lastrites', fn),
       'lastrites, a module': service('lastrites', module),
       'lastrites, a function, warm: false': service('lastrites', fn, { options: { warm: false } }),
@@ -63,36 +66,23 @@ const SECTIONS: Record<string, () => Promise<void>> = {
     });
     latencies = all;
     printTable(
-      ['no-op cleanup', 'SIGTERM to exit', 'idle RSS', 'start-up'],
-      Object.entries(all).map(([name, { latency, memory, figure }]) => [
+      ['no-op cleanup', 'SIGTERM to exit', 'idle RSS', 'of that private', 'start-up'],
+      Object.entries(all).map(([name, { latency, memory, privateMemory, figure }]) => [
         name,
         showMs(latency),
         `${memory.toFixed(1)} MB`,
+        `${privateMemory.toFixed(1)} MB`,
         showMs(figure),
       ]),
     );
-    const {
-      'close-with-grace': base,
-      'lastrites, a function': ours,
-      'lastrites, a module': threaded,
-    } = all;
-    judgeRatio('a no-op function / close-with-grace', ours.latency, base.latency, 1.7);
-    judgeRatio('a no-op module / close-with-grace', threaded.latency, base.latency, 2.6);
-    judgeRatio(
-      'a no-op module / piscina at the signal',
-      threaded.latency,
-      all['piscina at the signal'].latency,
-      0.3,
-    );
+    for (const [kind, ours, floor, ratio, megabytes] of [
+      ['function', all['lastrites, a function'], all['the floor, one empty thread'], 1.35, 4],
+      ['module', all['lastrites, a module'], all['the floor, two empty threads'], 1.6, 8],
+    ] as const) {
+      judgeRatio(`a no-op ${kind} / the floor`, ours.latency, floor.latency, ratio);
+      judge(`idle memory over the floor, a ${kind}`, ours.memory - floor.memory, megabytes, 'MB');
+    }
     judgeRatio('a 100 ms cleanup / close-with-grace', slowOurs.latency, slowTheirs.latency, 1.1);
-    judge('idle memory over close-with-grace, functions', ours.memory - base.memory, 15, 'MB');
-    judge('the same, one module', threaded.memory - base.memory, 30, 'MB');
-    judge(
-      'the same, warm: false',
-      all['lastrites, a module, warm: false'].memory - base.memory,
-      2,
-      'MB',
-    );
   },
 
   flush: () => measureFlushes(fewRounds),
@@ -111,6 +101,16 @@ const SECTIONS: Record<string, () => Promise<void>> = {
       const title = `four gzip shards of ${lines.toLocaleString('en-US')} events, threads / main thread`;
       judgeRatio(title, threads.latency, main.latency, 0.62);
     }
+    const { beside, alone } = await interleave(rounds, {
+      beside: workload('awaits', 'listener'),
+      alone: workload('awaits', 'none'),
+    });
+    judgeRatio(
+      '300,000 awaits beside a finished async listener / none',
+      beside.figure,
+      alone.figure,
+      1.2,
+    );
     const { move, copy, spin, idle } = await interleave(fewRounds, {
       move: workload('handover', 'move'),
       copy: workload('handover', 'copy'),

@@ -18,6 +18,8 @@ export interface Medians {
   /** Resident megabytes just before the signal, or the `heap` that it printed: RSS is too coarse
    * for a thousand functions. */
   memory: number;
+  /** Of the resident megabytes, those that no other process shares. */
+  privateMemory: number;
   /** What the program printed as its `figure`. */
   figure: number;
 }
@@ -66,8 +68,11 @@ export async function interleave<Name extends string>(
     for (const { name, command, runs } of trials) {
       if (runs.length >= 3 && runs.every(({ latency }) => latency === Infinity)) continue;
       let memory = 0;
-      const inspect = (pid: number): void =>
-        void (memory = readStatus(`/proc/${pid}`, 'VmRSS') / 1024);
+      let privateMemory = 0;
+      const inspect = (pid: number): void => {
+        memory = readStatus(`/proc/${pid}`, 'VmRSS') / 1024;
+        privateMemory = readStatus(`/proc/${pid}`, 'RssAnon') / 1024;
+      };
       const { latency, isHung, output } = await measure(command, {
         inspect,
         killAfter: checkOutput ? 60_000 : 8000,
@@ -75,7 +80,7 @@ export async function interleave<Name extends string>(
       checkOutput?.(name);
       const figure = Number(/figure (\S+)/.exec(output)?.[1]);
       memory = Number(/heap (\S+)/.exec(output)?.[1] ?? memory);
-      runs.push({ latency: isHung ? Infinity : latency, memory, figure });
+      runs.push({ latency: isHung ? Infinity : latency, memory, privateMemory, figure });
     }
   }
   const medians = trials.map(({ name, runs }) => {
@@ -86,7 +91,12 @@ export async function interleave<Name extends string>(
       );
     return [
       name,
-      { latency: median('latency'), memory: median('memory'), figure: median('figure') },
+      {
+        latency: median('latency'),
+        memory: median('memory'),
+        privateMemory: median('privateMemory'),
+        figure: median('figure'),
+      },
     ];
   });
   return Object.fromEntries(medians) as Record<Name, Medians>;

@@ -38,6 +38,15 @@ export const LIBRARIES = {
     (await import('close-with-grace')).default({ delay: timeout }, () => runAll(functions));
   },
 
+  /** What any library pays that keeps as many threads as we do. */
+  async floor(steps, timeout, { threads }) {
+    await LIBRARIES['close-with-grace'](steps, timeout);
+    const { Worker } = process.getBuiltinModule('node:worker_threads');
+    const start = (resolve) =>
+      new Worker('setInterval(() => {}, 1e9)', { eval: true }).once('online', resolve);
+    await Promise.all(Array.from({ length: threads }, () => new Promise(start)));
+  },
+
   async 'exit-hook'(steps, timeout) {
     const { asyncExitHook } = await import('exit-hook');
     for (const fn of await load(steps)) asyncExitHook(fn, { wait: timeout });

@@ -14,7 +14,7 @@ export function compress({ data }) {
 
 export function save({ data, part = 0 }) {
   const { gzipSync } = process.getBuiltinModule('node:zlib');
-  const text = typeof data === 'string' ? data : JSON.stringify(data);
+  const text = typeof data === 'string' || ArrayBuffer.isView(data) ? data : JSON.stringify(data);
   process.getBuiltinModule('node:fs').writeFileSync(`events-${part}.gz`, gzipSync(text));
 }
 

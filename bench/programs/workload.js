@@ -43,6 +43,15 @@ const WORKLOADS = {
     shutdown.on('start', () => delays.enable()).on('end', () => tell(delays.percentile(99) / 1e6));
   },
 
+  awaits() {
+    if (variant === 'listener') process.on('SIGTERM', async () => {});
+    shutdown.register(async () => {
+      const start = performance.now();
+      for (let count = 0; count < 300_000; count++) await Promise.resolve();
+      tell(performance.now() - start);
+    });
+  },
+
   functions() {
     for (let count = 0; count < Number(variant); count++) shutdown.register(async () => nothing());
   },

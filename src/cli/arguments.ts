@@ -1,7 +1,7 @@
 import { accessSync, constants } from 'node:fs';
 import { dirname } from 'node:path';
 import { parseArgs } from 'node:util';
-import { checkCatchable, checkSignal } from '../plan/triggers.js';
+import { checkCatchable, checkSignal, isSignal } from '../plan/triggers.js';
 import { showValue } from '../runtime/errors.js';
 import type { MeasureOptions } from './measure.js';
 
@@ -10,6 +10,8 @@ export interface BenchOptions extends MeasureOptions {
   warmup: number;
   json: boolean;
   budget?: number;
+  /** An exit code, or the name of a signal. */
+  expect?: string;
   svg?: string;
 }
 
@@ -26,14 +28,18 @@ signal to exit. A program that uses lastrites also gets a timeline of its handle
                         (with neither: ready at its first output)
   --ready-timeout <ms>  how long it may take to get ready (10000)
   --settle <ms>         pause between ready and the signal (100)
+  --before <command>    a shell command to run before each signal, to fill buffers
+  --load <path>         with --port: keep-alive clients ask for this across the signal
   --kill-after <ms>     how long it may take to exit (10000)
-  --budget <ms>         exit 1 if p95 is over this
+  --budget <ms>         exit 1 if p95 is over this, a request is lost, the signal
+                        stops at a launcher, or (without --expect) a report is not ok
+  --expect <ending>     exit 1 unless every run ends with this code or signal
   --json                print the result as JSON
   --svg <file>          save the timeline as a picture
   -h, --help            show this text
   -v, --version         show the version
 
-Exit code: 0, 1 if over the budget, 2 if nothing could be measured.`;
+Exit code: 0, 1 if --budget or --expect is not met, 2 if nothing could be measured.`;
 
 const text = { type: 'string' } as const;
 const OPTIONS = {
@@ -46,6 +52,9 @@ const OPTIONS = {
   settle: text,
   'kill-after': text,
   budget: text,
+  before: text,
+  load: text,
+  expect: text,
   svg: text,
   json: { type: 'boolean' },
   help: { type: 'boolean', short: 'h' },
@@ -77,11 +86,15 @@ export function parseCommandLine(argv: string[]): BenchOptions | 'help' | 'versi
     const kind = name === 'budget' ? 'number' : 'whole number';
     throw new Error(`--${name} is ${showValue(given)}. Pass a ${kind} from ${least} to ${most}.`);
   };
-  const { signal = 'SIGTERM', ready, svg, json = false } = values;
+  const { signal = 'SIGTERM', ready, before, load, expect, svg, json = false } = values;
   checkCatchable(signal, '--signal');
   checkSignal(signal, '--signal');
   if (ready !== undefined && values.port !== undefined)
     throw new Error('Pass --ready or --port, not both.');
+  if (load !== undefined && values.port === undefined) throw new Error('--load needs --port.');
+  if (load !== undefined && !/^\/[!-~]*$/.test(load))
+    throw new Error(`--load is ${showValue(load)}. Pass a URL-encoded path, such as /health.`);
+  if (before?.trim() === '') throw new Error('--before is empty. Pass a shell command.');
   if (svg !== undefined) checkWritable(svg);
   return {
     command,
@@ -93,9 +106,20 @@ export function parseCommandLine(argv: string[]): BenchOptions | 'help' | 'versi
     settle: readNumber('settle', 0) ?? 100,
     killAfter: readNumber('kill-after', 1) ?? 10_000,
     budget: readNumber('budget', 0),
+    before,
+    load: load === undefined ? undefined : { path: load },
+    expect: expect === undefined ? undefined : parseEnding(expect),
     json,
     svg,
   };
+}
+
+function parseEnding(given: string): string {
+  if (isSignal(given)) return given;
+  if (/^\d+$/.test(given) && Number(given) <= 255) return String(Number(given));
+  throw new Error(
+    `--expect is ${showValue(given)}. Pass an exit code from 0 to 255, or a signal such as SIGTERM.`,
+  );
 }
 
 function parseOptions(

@@ -8,8 +8,9 @@ import { measureShutdown, type Sample } from './measure.js';
 import { summarize } from './summary.js';
 import { drawSvg } from './svg.js';
 import { formatSummary } from './terminal.js';
+import { listComplaints } from './verdict.js';
 
-const EXIT_OVER_BUDGET = 1;
+const EXIT_NOT_MET = 1;
 const EXIT_TROUBLE = 2;
 
 // The program has a process group of its own, so no Ctrl+C reaches it but through us.
@@ -56,10 +57,10 @@ async function bench(options: BenchOptions): Promise<void> {
   const summary = summarize(samples);
   const title = escapeText(`${options.command.join(' ')}: ${options.signal} to exit`);
   console.log(options.json ? JSON.stringify(summary, undefined, 2) : formatSummary(title, summary));
-  if (svg) writeFileSync(svg, drawSvg(title, summary));
-  if (budget !== undefined && summary.latency.p95 > budget) {
-    console.error(`lastrites: p95 is ${summary.latency.p95} ms, over the budget of ${budget} ms`);
-    process.exitCode = EXIT_OVER_BUDGET;
+  if (svg) writeFileSync(svg, drawSvg(title, summary, budget));
+  for (const { text, isFatal } of listComplaints(options, samples, summary)) {
+    console.error(`lastrites: ${text}`);
+    if (isFatal) process.exitCode = EXIT_NOT_MET;
   }
 }
 

@@ -5,6 +5,7 @@ import { clock, settleBy, sleepUntil } from '../runtime/clock.js';
 import { showValue } from '../runtime/errors.js';
 import { escapeText } from '../runtime/output.js';
 import { Program } from './launch.js';
+import { Load, type LoadOptions, type Requests } from './load.js';
 
 export interface MeasureOptions {
   command: readonly string[];
@@ -14,6 +15,10 @@ export interface MeasureOptions {
   readyTimeout: number;
   settle: number;
   killAfter: number;
+  /** A shell command, run to its end before the signal. */
+  before?: string;
+  /** Clients for the port in `ready`. */
+  load?: Omit<LoadOptions, 'host' | 'port'>;
   /** Have a program that uses lastrites save its report, which costs it a file write. */
   wantsReport?: boolean;
   /** Looks at the program just before the signal. */
@@ -27,39 +32,83 @@ export interface Sample {
   exit: string;
   /** It was still running after `killAfter`. */
   isHung: boolean;
+  /** What was signalled has ended, but was only a launcher. */
+  isLeftRunning: boolean;
+  requests?: Requests;
   output: string;
   report?: Report;
 }
 
+const HOSTS = ['127.0.0.1', '::1'] as const;
 /** For the last of a dead program's output, which a subprocess may hold up. */
 const LAST_OUTPUT_MS = 100;
+/** How long the clients ask before the signal. */
+const LOAD_MS = 300;
 
 /** Starts a program, signals it once it is ready, and times its exit. Nothing of it is left. */
 export async function measureShutdown(options: MeasureOptions): Promise<Sample> {
   const { ready } = options;
-  if (typeof ready === 'number' && (await isListening(ready))) {
+  if (typeof ready === 'number' && (await findHost(ready))) {
     throw new Error(
       `Port ${ready} is in use before the program has started. Stop what listens there.`,
     );
   }
   const program = new Program(options.command, options.wantsReport ?? false);
+  let load: Load | undefined;
   try {
     await awaitReady(program, options);
+    if (options.before !== undefined) await runBefore(options.before);
+    if (options.load && typeof ready === 'number')
+      load = new Load({ ...options.load, port: ready, host: (await findHost(ready)) ?? HOSTS[0] });
+    if (load || options.before !== undefined) {
+      const early = await settleBy(clock.now() + (load ? LOAD_MS : 0), program.exited);
+      if (early)
+        throw quoteOutput(`The program exited (${early.exit}) before it was signalled.`, program);
+    }
     await options.inspect?.(program.pid ?? 0);
     const start = clock.now();
     program.signal(options.signal);
+    load?.noteSignal();
     const end = await settleBy(start + options.killAfter, program.exited);
-    if (end) await settleBy(clock.now() + LAST_OUTPUT_MS, program.closed);
+    const report = readReport(program.reportFile);
+    const isClosed =
+      end &&
+      (await settleBy(
+        clock.now() + LAST_OUTPUT_MS,
+        program.closed.then(() => true),
+      ));
+    // A program that ends well may leave a subprocess on its pipes. A launcher that is killed does too.
+    const isLeftRunning =
+      end !== undefined &&
+      !report &&
+      ((!isClosed && end.exit !== '0') ||
+        (typeof ready === 'number' && Boolean(await findHost(ready))));
     return {
-      latency: (end?.at ?? clock.now()) - start,
+      latency: end ? end.at - start : options.killAfter,
       exit: end?.exit ?? 'SIGKILL',
       isHung: !end,
+      isLeftRunning,
+      requests: await load?.stop(),
       output: program.output,
-      report: readReport(program.reportFile),
+      report,
     };
   } finally {
     program.kill();
+    await load?.stop();
     await program.exited.catch(() => {});
+  }
+}
+
+async function runBefore(command: string): Promise<void> {
+  const shell = process.platform === 'win32' ? ['cmd.exe', '/d', '/c'] : ['/bin/sh', '-c'];
+  const program = new Program([...shell, command], false);
+  try {
+    const { exit } = await program.exited;
+    if (exit === '0') return;
+    await settleBy(clock.now() + LAST_OUTPUT_MS, program.closed);
+    throw quoteOutput(`The command of --before failed (${exit}).`, program);
+  } finally {
+    program.kill();
   }
 }
 
@@ -70,7 +119,7 @@ async function awaitReady(
   const limit = clock.now() + readyTimeout;
   let isWaiting = true;
   const awaitPort = async (port: number): Promise<void> => {
-    while (isWaiting && !(await isListening(port))) await sleepUntil(clock.now() + 10);
+    while (isWaiting && !(await findHost(port))) await sleepUntil(clock.now() + 10);
   };
   const awaited = typeof ready === 'number' ? awaitPort(ready) : program.awaitText(ready);
   const first = await settleBy(
@@ -88,12 +137,17 @@ async function awaitReady(
   const problem = end
     ? `The program exited (${end.exit}) before it ${first === 'ready' ? 'was signalled' : 'was ready'}.`
     : `The program was not ready after ${readyTimeout} ms: ${sign}. Check --ready or --port, or raise --ready-timeout.`;
-  const lines = program.output.split(/\r?\n/).filter(Boolean).slice(-15);
-  const quoted = lines.map((line) => `\n  | ${escapeText(line.slice(0, 200))}`).join('');
-  throw new Error(quoted ? `${problem} Its last output:${quoted}` : problem);
+  throw quoteOutput(problem, program);
 }
 
-async function isListening(port: number): Promise<boolean> {
+function quoteOutput(problem: string, program: Program): Error {
+  const lines = program.output.split(/\r?\n/).filter(Boolean).slice(-15);
+  const quoted = lines.map((line) => `\n  | ${escapeText(line.slice(0, 200))}`).join('');
+  return new Error(quoted ? `${problem} Its last output:${quoted}` : problem);
+}
+
+/** The loopback address on which the port takes connections, if any. */
+async function findHost(port: number): Promise<string | undefined> {
   const tryHost = (host: string): Promise<boolean> =>
     new Promise((resolve) => {
       const socket = connect(port, host).on('error', () => resolve(false));
@@ -102,7 +156,8 @@ async function isListening(port: number): Promise<boolean> {
         resolve(true);
       });
     });
-  return (await tryHost('127.0.0.1')) || tryHost('::1');
+  for (const host of HOSTS) if (await tryHost(host)) return host;
+  return undefined;
 }
 
 function readReport(file: string): Report | undefined {

@@ -1,5 +1,6 @@
 import type { HandlerReport, HandlerStatus } from '../plan/report-types.js';
 import { formatParts } from '../report/text.js';
+import type { Requests } from './load.js';
 import type { Sample } from './measure.js';
 
 /** What `--json` prints. All times are in ms. */
@@ -10,6 +11,15 @@ export interface Summary {
   /** How often each exit code, or fatal signal, was seen. */
   exits: Record<string, number>;
   handlers: HandlerSummary[];
+  /** Under `afterApp`: the application's own shutdown, with its median duration. */
+  app?: Pick<HandlerSummary, 'duration' | 'statuses'>;
+  /** With `--load`: the sums over all runs. */
+  requests?: Requests;
+}
+
+/** A line of the timeline. */
+export interface Row extends Omit<HandlerSummary, 'phase' | 'where'> {
+  group: string;
 }
 
 /** `start`, `duration` and `parts` are medians over the runs in which it ran. */
@@ -25,12 +35,25 @@ export interface HandlerSummary extends Pick<
 export function summarize(samples: readonly Sample[]): Summary {
   const latencies = samples.map(({ latency }) => latency);
   const at = (share: number): number => round(percentile(latencies, share));
+  const apps = samples.flatMap(({ report }) => report?.app ?? []);
+  const loads = samples.flatMap(({ requests }) => requests ?? []);
+  const sum = (key: keyof Requests): number => loads.reduce((total, load) => total + load[key], 0);
   return {
     version: 1,
     runs: samples.length,
     latency: { min: at(0), p50: at(0.5), p95: at(0.95), max: at(1) },
     exits: count(samples.map(({ exit }) => exit)),
     handlers: summarizeHandlers(samples.flatMap(({ report }) => report?.handlers ?? [])),
+    ...(apps.length > 0 && {
+      app: {
+        duration: percentile(
+          apps.map(({ duration }) => duration),
+          0.5,
+        ),
+        statuses: count(apps.map(({ status }) => status)),
+      },
+    }),
+    ...(loads.length > 0 && { requests: { answered: sum('answered'), lost: sum('lost') } }),
   };
 }
 
@@ -39,29 +62,35 @@ export function percentile(values: readonly number[], share: number): number {
   return values.toSorted((a, b) => a - b)[Math.max(0, Math.ceil(share * values.length) - 1)] ?? 0;
 }
 
-/** The handlers to draw: all that decide the total, then the slowest, in running order. */
-export function pickHandlers({ handlers }: Summary, most: number): HandlerSummary[] {
-  const weightiest = handlers.toSorted(
-    (a, b) => +b.critical - +a.critical || b.duration - a.duration,
-  );
+export function listRows({ app, handlers }: Summary): Row[] {
+  return [
+    ...(app ? [{ ...app, group: 'app', name: 'its own shutdown', start: 0, critical: true }] : []),
+    ...handlers.map((handler) => ({ ...handler, group: `phase ${handler.phase}` })),
+  ];
+}
+
+/** The rows to draw: all that decide the total, then the slowest, in running order. */
+export function pickRows(summary: Summary, most: number): { rows: Row[]; hidden: number } {
+  const all = listRows(summary);
+  const weightiest = all.toSorted((a, b) => +b.critical - +a.critical || b.duration - a.duration);
   const picked = new Set(weightiest.slice(0, most));
-  return handlers.filter((handler) => picked.has(handler));
+  return { rows: all.filter((row) => picked.has(row)), hidden: all.length - picked.size };
 }
 
 /** The time that the timeline spans. */
-export function getSpan({ latency, handlers }: Summary): number {
-  return handlers.reduce((span, handler) => Math.max(span, getEnd(handler)), latency.p50);
+export function getSpan(summary: Summary): number {
+  return listRows(summary).reduce((span, row) => Math.max(span, getEnd(row)), summary.latency.p50);
 }
 
 /** What stands beside a handler's time. */
-export function describeHandler(handler: HandlerSummary): string {
+export function describeHandler(handler: Row): string {
   return [handler.parts && formatParts(handler.parts), describeTrouble(handler)]
     .filter(Boolean)
     .join('; ');
 }
 
 /** Such as `timeout ×3`; empty if all went well. */
-export function describeTrouble({ statuses }: HandlerSummary): string {
+export function describeTrouble({ statuses }: Row): string {
   const { ok: _fine, ...others } = statuses;
   return Object.entries(others)
     .map(([status, times]) => `${status} ×${times}`)
@@ -114,7 +143,7 @@ function summarizeHandlers(rows: readonly HandlerReport[]): HandlerSummary[] {
   return handlers.toSorted((a, b) => a.phase - b.phase);
 }
 
-function getEnd({ start, duration }: HandlerSummary): number {
+function getEnd({ start, duration }: Pick<Row, 'start' | 'duration'>): number {
   return start + duration;
 }
 

@@ -1,10 +1,4 @@
-import {
-  describeHandler,
-  describeTrouble,
-  getSpan,
-  pickHandlers,
-  type Summary,
-} from './summary.js';
+import { describeHandler, describeTrouble, getSpan, pickRows, type Summary } from './summary.js';
 import { formatLatency, formatMs, formatName } from './terminal.js';
 
 export interface Bar {
@@ -20,27 +14,32 @@ export interface Chart {
   title: string;
   subtitle: string;
   legend?: string;
+  /** What each colour means. */
+  keys?: Partial<Record<Bar['tone'], string>>;
+  /** A line across all bars. */
+  limit?: { at: number; label: string };
   bars: Bar[];
   /** The end of the axis, and what its numbers count. */
   span: number;
   unit: string;
 }
 
-const COLOURS = { strong: '#1f5fbf', plain: '#a9b8cc', trouble: '#c2402a' };
+const COLOURS = { strong: '#1f5fbf', plain: '#a9b8cc', trouble: '#c2402a', total: '#3d4654' };
+const KEYS = { strong: 'last of its phase', plain: 'ends sooner', trouble: 'went wrong' };
 const WIDTH = 860;
-const PLOT = { left: 290, width: 400, top: 76 };
+const PLOT = { left: 290, width: 400, top: 84 };
 const ROW = 26;
+const KEY_WIDTH = 140;
 const MAX_ROWS = 60;
 
 /** The timeline of a program's handlers, under a bar for the whole shutdown. */
-export function drawSvg(title: string, summary: Summary): string {
+export function drawSvg(title: string, summary: Summary, budget?: number): string {
   const { p50 } = summary.latency;
-  const handlers = pickHandlers(summary, MAX_ROWS);
-  const hidden = summary.handlers.length - handlers.length;
+  const { rows: handlers, hidden } = pickRows(summary, MAX_ROWS);
   const bars = handlers.map((handler, index): Bar => {
     const trouble = describeTrouble(handler);
     return {
-      group: handlers[index - 1]?.phase === handler.phase ? undefined : `phase ${handler.phase}`,
+      group: handlers[index - 1]?.group === handler.group ? undefined : handler.group,
       label: formatName(handler.name),
       start: handler.start,
       length: handler.duration,
@@ -48,21 +47,25 @@ export function drawSvg(title: string, summary: Summary): string {
       tone: trouble ? 'trouble' : handler.critical ? 'strong' : 'plain',
     };
   });
-  const legend = `Medians. Dark blue decides the total; red went wrong.${hidden ? ` ${hidden} more are not drawn.` : ''}`;
+  const legend = `Times are medians.${hidden ? ` ${hidden} more are not drawn.` : ''}`;
+  const { requests } = summary;
   return drawChart({
     title,
-    subtitle: `runs ${summary.runs}   ${formatLatency(summary)}`,
+    subtitle: `runs ${summary.runs}   ${formatLatency(summary)}${requests ? `   requests lost ${requests.lost} of ${requests.lost + requests.answered}` : ''}`,
+    keys: bars.length > 0 ? KEYS : undefined,
+    limit: budget === undefined ? undefined : { at: budget, label: `budget for p95, ${budget} ms` },
     legend: bars.length > 0 ? legend : 'The median. The program saved no lastrites report.',
     bars: [
-      { label: 'signal to exit', start: 0, length: p50, note: formatMs(p50), tone: 'plain' },
+      { label: 'signal to exit', start: 0, length: p50, note: formatMs(p50), tone: 'total' },
       ...bars,
     ],
-    span: getSpan(summary),
+    span: Math.max(getSpan(summary), budget ?? 0),
     unit: 'ms',
   });
 }
 
-export function drawChart({ title, subtitle, legend = '', bars, span, unit }: Chart): string {
+export function drawChart(chart: Chart): string {
+  const { title, subtitle, legend = '', keys, limit, bars, span, unit } = chart;
   const bottom = PLOT.top + bars.length * ROW;
   const toX = (value: number): number =>
     Math.round((PLOT.left + (value / span) * PLOT.width) * 10) / 10;
@@ -90,6 +93,21 @@ export function drawChart({ title, subtitle, legend = '', bars, span, unit }: Ch
       drawText(toX(start) + width + 8, y + 18, note, 'font-size="12"'),
     ];
   });
+  const marks = limit
+    ? [
+        `<path d="M${toX(limit.at)} ${PLOT.top - 4}V${bottom}" stroke="${COLOURS.trouble}" stroke-dasharray="4 3"/>`,
+        drawText(
+          toX(limit.at),
+          PLOT.top - 8,
+          limit.label,
+          `text-anchor="middle" font-size="11" fill="${COLOURS.trouble}"`,
+        ),
+      ]
+    : [];
+  const swatches = Object.entries(keys ?? {}).flatMap(([tone, meaning], index) => [
+    `<rect x="${20 + index * KEY_WIDTH}" y="${bottom + 32}" width="12" height="12" rx="2" fill="${COLOURS[tone as Bar['tone']]}"/>`,
+    drawText(38 + index * KEY_WIDTH, bottom + 42, meaning, 'font-size="12" fill="#5b6573"'),
+  ]);
   const height = bottom + 56;
   const heading = Array.from(title);
   return [
@@ -105,7 +123,9 @@ export function drawChart({ title, subtitle, legend = '', bars, span, unit }: Ch
     drawText(20, 54, subtitle, 'fill="#5b6573"'),
     ...axis,
     ...rows,
-    drawText(20, bottom + 42, legend, 'font-size="12" fill="#5b6573"'),
+    ...marks,
+    ...swatches,
+    drawText(20 + (keys ? 3 * KEY_WIDTH : 0), bottom + 42, legend, 'font-size="12" fill="#5b6573"'),
     '</svg>\n',
   ].join('\n');
 }

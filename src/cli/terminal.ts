@@ -1,9 +1,11 @@
 import { escapeText } from '../runtime/output.js';
-import { describeHandler, getSpan, pickHandlers, type Summary } from './summary.js';
+import { describeHandler, getSpan, listRows, pickRows, type Summary } from './summary.js';
 
 const BAR_WIDTH = 32;
 const MAX_ROWS = 30;
 const MAX_NAME = 24;
+const LEGEND =
+  '  █ the last of its phase, which the next waits for   ░ ends sooner   Times are medians.';
 
 export function formatSummary(title: string, summary: Summary): string {
   return [
@@ -12,8 +14,11 @@ export function formatSummary(title: string, summary: Summary): string {
     `  exits: ${Object.entries(summary.exits)
       .map(([exit, times]) => `${exit} ×${times}`)
       .join(', ')}`,
-    ...(summary.handlers.length > 0
-      ? ['', ...formatTimeline(summary), '', formatCritical(summary)]
+    ...(summary.requests
+      ? [`  requests: ${summary.requests.answered} answered, ${summary.requests.lost} lost`]
+      : []),
+    ...(listRows(summary).length > 0
+      ? ['', ...formatTimeline(summary), LEGEND, '', formatCritical(summary)]
       : []),
   ].join('\n');
 }
@@ -36,15 +41,15 @@ export function formatName(name: string): string {
 }
 
 function formatTimeline(summary: Summary): string[] {
-  const handlers = pickHandlers(summary, MAX_ROWS);
+  const { rows: handlers, hidden } = pickRows(summary, MAX_ROWS);
   const scale = BAR_WIDTH / getSpan(summary);
   const nameWidth = Math.max(...handlers.map(({ name }) => formatName(name).length));
   const lines = handlers.map((handler, index) => {
-    const { name, phase, start, duration, critical } = handler;
+    const { name, group, start, duration, critical } = handler;
     const offset = Math.min(Math.round(start * scale), BAR_WIDTH - 1);
     const length = Math.min(Math.max(1, Math.round(duration * scale)), BAR_WIDTH - offset);
     const bar = ' '.repeat(offset) + (critical ? '█' : '░').repeat(length);
-    const label = handlers[index - 1]?.phase === phase ? '' : `phase ${phase}`;
+    const label = handlers[index - 1]?.group === group ? '' : group;
     const cells = [
       label.padEnd(9),
       formatName(name).padEnd(nameWidth),
@@ -52,12 +57,11 @@ function formatTimeline(summary: Summary): string[] {
     ];
     return `  ${cells.join(' ')} ${formatMs(duration).padStart(8)}  ${describeHandler(handler)}`.trimEnd();
   });
-  const hidden = summary.handlers.length - handlers.length;
   return hidden > 0 ? [...lines, `  and ${hidden} more`] : lines;
 }
 
 function formatCritical(summary: Summary): string {
-  const critical = summary.handlers.filter((handler) => handler.critical);
+  const critical = listRows(summary).filter((handler) => handler.critical);
   const rest = critical.reduce((left, { duration }) => left - duration, summary.latency.p50);
   const names = critical
     .toSorted((a, b) => b.duration - a.duration)

@@ -21,6 +21,7 @@ import { printCrash, warn, write } from '../runtime/output.js';
 import { createPolledController } from '../runtime/polled-signal.js';
 import { getSharedState, runAsOurs, type Peer } from '../runtime/shared-state.js';
 import { guardOutput } from '../runtime/stdio.js';
+import { checkTaskLimit } from '../runtime/task-limit.js';
 import { AppShutdown } from '../triggers/app-shutdown.js';
 import { hasCrashListener } from '../triggers/crashes.js';
 import { afterTrigger } from '../triggers/launchers.js';
@@ -154,6 +155,7 @@ export class Instance implements Peer {
     this.#awaitingReady++;
     try {
       await Promise.all([this.#executors.ready(), this.#exitSequence.watchdog?.ready()]);
+      if (this.#settings.warm) checkTaskLimit();
     } finally {
       this.#awaitingReady--;
     }

@@ -7,6 +7,7 @@ import { resolveOptions } from '../plan/options.js';
 import { timers } from '../runtime/builtins.js';
 import { isDebuggable } from '../runtime/inspector.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
+import { startLibuvPool } from '../runtime/task-limit.js';
 import { NATIVE } from './behaviour.js';
 import { Instance } from './instance.js';
 
@@ -15,6 +16,7 @@ let isScheduled = false;
 export function scheduleWarmUp(): void {
   if (isScheduled) return;
   isScheduled = true;
+  startLibuvPool();
   timers.setImmediate(() => void warmUp()).unref();
 }
 

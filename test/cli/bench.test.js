@@ -1,7 +1,14 @@
 import test from 'ava';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { createProject, findFreePort, ROOT, runScript, writeProgram } from '../helpers/app.js';
+import {
+  createProject,
+  findFreePort,
+  readLines,
+  ROOT,
+  runScript,
+  writeProgram,
+} from '../helpers/app.js';
 import { eventually, isAlive, startChild } from '../helpers/child.js';
 
 const CLI = join(ROOT, 'dist/cli.js');
@@ -41,6 +48,8 @@ test('--json has the latencies, the exits and the handlers', async (t) => {
     '--json',
     '--budget',
     '9000',
+    '--expect',
+    '1',
   ]).done;
   const summary = JSON.parse(stdout);
   t.deepEqual(Object.keys(summary), ['version', 'runs', 'latency', 'exits', 'handlers']);
@@ -69,7 +78,9 @@ test('the text has a timeline, the picture escapes names, and the budget decides
   t.regex(stdout, /min .* p50 .* p95 .* max .*\n {2}exits: 1 ×2\n\n {2}phase 1 +quick +\| *░/);
   t.regex(stdout, /decided by <slow> & "odd" \(/);
   t.regex(readFileSync(join(cwd, 'out.svg'), 'utf8'), />&#60;slow&#62; &#38; &#34;odd&#34;</);
-  t.regex(stderr, /^lastrites: p95 is .* over the budget of 20 ms\n$/);
+  t.regex(stderr, /^lastrites: p95 is .* over the budget of 20 ms\n/);
+  t.regex(stdout, /█ the last of its phase/);
+  t.regex(readFileSync(join(cwd, 'out.svg'), 'utf8'), /stroke-dasharray[^]*budget for p95, 20 ms/);
   t.is(code, 1);
 });
 
@@ -135,6 +146,13 @@ for (const [args, message] of [
   [['bench', '--runs', 'many', '--', 'node'], /--runs is "many"/],
   [['bench', '--signal', 'sigterm', '--', 'node'], /Did you mean "SIGTERM"/],
   [['bench', '--svg', 'no/folder.svg', '--', 'node'], /writable directory/],
+  [['bench', '--load', '/', '--', 'node'], /--load needs --port/],
+  [['bench', '--port', '1', '--load', 'feed', '--', 'node'], /--load is "feed"/],
+  [['bench', '--expect', 'fine', '--', 'node'], /--expect is "fine"/],
+  [
+    ['bench', '--before', 'echo empty; exit 3', '--', 'node', 'app.js'],
+    /--before failed \(3\)[^]*empty/,
+  ],
   [['bench', '--rnus', '3', '--', 'node'], /Unknown option '--rnus'\. See --help/],
 ]) {
   test(`lastrites ${args.join(' ')} says what is wrong`, async (t) => {
@@ -170,4 +188,71 @@ test('the text and --json count parts', async (t) => {
   t.regex((await bench(t, QUICK, source).done).stdout, /handlers .* 3 parts\n/);
   const { handlers } = JSON.parse((await bench(t, [...QUICK, '--json'], source).done).stdout);
   t.deepEqual(handlers[0].parts, { ok: 3, failed: 0, unfinished: 0 });
+});
+
+for (const [options, code, message] of [
+  [[], 0, /in 2 of 2 runs, the report was not ok: SIGTERM, 1 of 3 handlers failed/],
+  [['--budget', '9000'], 1, /the report was not ok/],
+  [['--expect', '0'], 1, /in 2 of 2 runs, it ended with 1, not 0/],
+  [['--expect', '1', '--budget', '9000'], 0, /^$/],
+]) {
+  test(`a cleanup that fails gives ${code} with ${options.join(' ') || 'no option'}`, async (t) => {
+    const result = await bench(t, [...QUICK, ...options]).done;
+    t.regex(result.stderr, message);
+    t.is(result.code, code);
+  });
+}
+
+test('a signal that never gets past a launcher fails the budget', async (t) => {
+  const launcher = ['sh', '-c', '"$0" app.js; true', process.execPath];
+  const { stderr, code } = await start(t, [
+    'bench',
+    ...QUICK,
+    '--budget',
+    '9000',
+    '--',
+    ...launcher,
+  ]).done;
+  t.regex(stderr, /SIGTERM ended a launcher and left the program running/);
+  t.is(code, 1);
+});
+
+test('--before runs in each run, between ready and the signal', async (t) => {
+  const source = writeProgram(({ createShutdown }) => {
+    const note = (line) => process.getBuiltinModule('fs').appendFileSync('appended', `${line}\n`);
+    note('started');
+    createShutdown().register(() => note('signalled'));
+  });
+  const result = await bench(t, [...QUICK, '--before', 'sleep 0.2; echo filled >>appended'], source)
+    .done;
+  t.is(readLines(result).join(), 'started,filled,signalled,started,filled,signalled');
+});
+
+for (const isDrained of [true, false]) {
+  test(`--load counts the requests of a server ${isDrained ? 'with' : 'without'} drain`, async (t) => {
+    const port = await findFreePort();
+    const source = writeProgram(
+      async ({ createShutdown, args }) => {
+        const server = process.getBuiltinModule('http').createServer((request, response) => {
+          setTimeout(() => response.writeHead(request.url === '/feed?a=1' ? 200 : 500).end(), 20);
+        });
+        const shutdown = createShutdown();
+        if (args.isDrained) shutdown.register((await import('lastrites/http')).drain(server));
+        server.listen(args.port, '127.0.0.1');
+      },
+      { args: { port, isDrained } },
+    );
+    const options = ['--port', `${port}`, '--load', '/feed?a=1', '--json', '--budget', '9000'];
+    const { stdout, code } = await bench(t, [...QUICK, ...options], source).done;
+    const { answered, lost } = JSON.parse(stdout).requests;
+    t.deepEqual([answered > 0, lost === 0, code], [true, isDrained, Number(!isDrained)]);
+  });
+}
+
+test("the timeline shows the application's own shutdown", async (t) => {
+  const source = writeProgram(({ createShutdown }) => {
+    process.on('SIGTERM', () => setTimeout(() => process.exit(), 100));
+    return createShutdown({ afterApp: true });
+  });
+  t.regex((await bench(t, QUICK, source).done).stdout, /app +its own shutdown +\|█/);
 });
