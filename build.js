@@ -6,8 +6,8 @@
 // aborts the process if a thread is terminated in the middle of requiring an ES module.
 import { execSync } from 'node:child_process';
 import { cpSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { buildSync } from 'esbuild';
+import { dirname, join } from 'node:path';
+import { build, buildSync } from 'esbuild';
 
 const SHARED = {
   bundle: true,
@@ -19,18 +19,32 @@ const SHARED = {
   minifySyntax: true,
   lineLimit: 120,
 };
-/** These share lastrites-core.cjs. */
-const CORE = {
+const ENTRY_POINTS = {
   index: 'src/index.ts',
+  http: 'src/http.ts',
   adeiu: 'src/compat/adeiu.ts',
   'cleanup-registry': 'src/compat/cleanup-registry.ts',
   'shutdown-cleanup': 'src/compat/shutdown-cleanup.ts',
 };
-const ENTRY_POINTS = { ...CORE, http: 'src/http.ts' };
+/** `drain` needs little of the core, and the hosts run elsewhere, so these are whole by themselves. */
 const STANDALONE = {
   http: ENTRY_POINTS.http,
   'thread-host': 'workers/handler/thread-host.ts',
   'process-host': 'workers/handler/process-host.ts',
+};
+
+/** The files outside src/compat that the other entry points import. lastrites-core.cjs exports these. */
+const coreFiles = new Set();
+const useCore = {
+  name: 'use-core',
+  setup(builder) {
+    builder.onResolve({ filter: /^\./ }, ({ kind, path, resolveDir }) => {
+      const file = join(resolveDir, path);
+      if (kind === 'entry-point' || dirname(file).endsWith('compat')) return undefined;
+      coreFiles.add(file);
+      return { path: './lastrites-core.cjs', external: true };
+    });
+  },
 };
 
 /** The source of a thread that is started from a string, as a literal. */
@@ -54,17 +68,6 @@ function wrap(name, names) {
   ].join('\n');
 }
 
-/** Node finds the names that `import` may take from CommonJS by reading the text for this form. */
-function forward(name, names) {
-  return [
-    "'use strict';",
-    `const api = require('./lastrites-core.cjs').load[${JSON.stringify(name)}]();`,
-    "Object.defineProperty(exports, '__esModule', { value: true });",
-    ...names.map((key) => `exports.${key} = api.${key};`),
-    '',
-  ].join('\n');
-}
-
 /** Copies a declaration file, and those that it imports, once for `import` and once for `require`. */
 function copyTypes(file) {
   if (existsSync(join('dist/types/src', file))) return;
@@ -81,20 +84,26 @@ const define = {
   WATCHDOG_SOURCE: inline('workers/watchdog/watchdog.ts', 'watchdog'),
   GUARD_SOURCE: inline('workers/handler/process-guard.ts', 'guard'),
 };
-// An entry point is evaluated only when it is asked for: importing shutdown-cleanup attaches listeners.
-const loaders = Object.entries(CORE).map(([name, file]) => `'${name}': () => require('./${file}')`);
-const stdin = { contents: `export const load = { ${loaders.join()} };`, resolveDir: '.' };
 // Stack frames in files with these names are taken for ours.
-buildSync({ ...SHARED, define, stdin, outfile: 'dist/lastrites-core.cjs' });
-for (const [name, file] of Object.entries(STANDALONE))
-  buildSync({ ...SHARED, define, entryPoints: [file], outfile: `dist/lastrites-${name}.cjs` });
+for (const [name, file] of Object.entries({ ...ENTRY_POINTS, ...STANDALONE })) {
+  const plugins = name in STANDALONE ? [] : [useCore];
+  const outfile = `dist/lastrites-${name}.cjs`;
+  await build({ ...SHARED, define, plugins, entryPoints: [file], outfile });
+}
+const contents = [...coreFiles]
+  .toSorted((a, b) => a.localeCompare(b))
+  .map((file) => `export * from ${JSON.stringify(file)};`)
+  .join('');
+buildSync({
+  ...SHARED,
+  define,
+  stdin: { contents, resolveDir: '.' },
+  outfile: 'dist/lastrites-core.cjs',
+});
 buildSync({ ...SHARED, entryPoints: ['src/cli/main.ts'], outfile: 'dist/cli.js', format: 'esm' });
 cpSync('workers/handler/piscina.cjs', 'dist/lastrites-piscina.cjs');
-for (const [name, file] of Object.entries(ENTRY_POINTS)) {
-  const names = listExports(file);
-  writeFileSync(`dist/${name}.js`, wrap(name, names));
-  if (name in CORE) writeFileSync(`dist/lastrites-${name}.cjs`, forward(name, names));
-}
+for (const [name, file] of Object.entries(ENTRY_POINTS))
+  writeFileSync(`dist/${name}.js`, wrap(name, listExports(file)));
 
 execSync('tsc', { stdio: 'inherit' });
 for (const file of Object.values(ENTRY_POINTS)) copyTypes(file.replace(/^src\/(.*)ts$/, '$1d.ts'));

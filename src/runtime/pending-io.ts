@@ -13,6 +13,8 @@ const HAS_NAMES = Number.parseInt(process.versions.uv?.split('.')[1] ?? '0') >= 
 const POOL_REQUEST = /^(FSReq|CloseReq|Get\w+InfoReq)/;
 const SOCKET_REQUEST = /^\w*(Write|Connect|Shutdown)Wrap/;
 
+let poolThreads: string[] | undefined;
+
 /**
  * - `writes`: this thread's own file and socket requests, which end by themselves.
  * - `pool`: work for libuv's pool, or its callback, from any thread.
@@ -50,17 +52,32 @@ function staysBlocked(): boolean {
 
 /** For each thread of the pool, the kernel's letter for its state if it is not idle. */
 function listBusyStates(): (string | false)[] | undefined {
-  const threads = tryCall(() => fs.readdirSync('/proc/self/task'));
-  const own = HAS_NAMES ? undefined : tryCall(() => fs.readlinkSync('/proc/thread-self'));
-  return threads?.map((id) => {
-    // The thread may just have ended.
-    const read = (name: string): string =>
-      tryCall(() => fs.readFileSync(`/proc/self/task/${id}/${name}`, 'utf8')) ?? '0';
-    const [, name, state] = /\((.*)\) (.)/.exec(read('stat')) ?? [];
-    if (!state || (HAS_NAMES ? name !== 'libuv-worker' : own?.endsWith(`/${id}`))) return false;
-    // An idle thread sleeps on a futex. A kernel that hides where a thread sleeps says 0.
-    return (state !== 'S' || !/futex|e_?poll|ep_poll|^0/.test(read('wchan'))) && state;
+  return listPoolThreads()?.map((id) => {
+    // An idle thread sleeps on a futex, or in epoll if it is no pool's.
+    const place = readThread(id, 'wchan');
+    if (/futex|e_?poll|ep_poll/.test(place)) return false;
+    const state = /.*\) (.)/s.exec(readThread(id, 'stat'))?.[1] ?? false;
+    // A kernel that hides where a thread sleeps says 0.
+    return (state !== 'S' || /^[^0]/.test(place)) && state;
   });
+}
+
+function listPoolThreads(): string[] | undefined {
+  if (poolThreads) return poolThreads;
+  const all = tryCall(() => fs.readdirSync('/proc/self/task'));
+  if (!HAS_NAMES) {
+    const own = tryCall(() => fs.readlinkSync('/proc/thread-self'));
+    return all?.filter((id) => !own?.endsWith(`/${id}`));
+  }
+  const named = all?.filter((id) => readThread(id, 'comm') === 'libuv-worker\n');
+  // The pool never changes once it is whole, and the search takes a tenth of a short shutdown.
+  if (named?.length === Number(process.env.UV_THREADPOOL_SIZE ?? 4)) poolThreads = named;
+  return named;
+}
+
+/** Empty if the thread has just ended. */
+function readThread(id: string, name: string): string {
+  return tryCall(() => fs.readFileSync(`/proc/self/task/${id}/${name}`, 'utf8')) ?? '';
 }
 
 function isListed(...patterns: RegExp[]): boolean {

@@ -1,6 +1,6 @@
 // The watchdog thread. It sleeps until a signal comes or the process starts to end, waits for the
 // main thread to fall silent past its time, and then takes the run over.
-import { fs, util, workerThreads } from '../../src/runtime/builtins.js';
+import { fs, timers, util, workerThreads } from '../../src/runtime/builtins.js';
 import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
 import { tryCall } from '../../src/runtime/errors.js';
 import { PendingRuns } from '../../src/runtime/shared-state.js';
@@ -57,7 +57,13 @@ function tell(notice: WatchdogNotice): void {
 function catchUp(): void {
   if (watchSignals) signals.apply(watchSignals);
   if (!heartbeat.isArmed && heartbeat.owner === 'main') journal.read();
-  wake?.();
+  wakeSoon();
+}
+
+/** Most shutdowns are over within a tick, and are quicker if this thread has not stirred. */
+function wakeSoon(): void {
+  if (heartbeat.owner === 'offered' || urged) wake?.();
+  else if (isAlert()) timers.setTimeout(() => wake?.(), WATCHDOG_TICK_MS);
 }
 
 function onSignal(signal: NodeJS.Signals): void {
@@ -71,7 +77,7 @@ function onSignal(signal: NodeJS.Signals): void {
   } else if (signal === 'SIGINT' && signals.isFurtherPress(now, heartbeat.endingSince)) {
     urge(now, isEnding);
   }
-  wake?.();
+  wakeSoon();
 }
 
 function urge(now: number, isEnding: boolean): void {
@@ -123,7 +129,6 @@ async function watch(): Promise<void> {
       rescue?.cancel();
       rescue = undefined;
     }
-    // Most shutdowns are over before that, and are quicker if this thread has not stirred.
     if (now - silentSince < getSuspicion()) continue;
     journal.read();
     const takeoverAt = findTakeover(silentSince);
