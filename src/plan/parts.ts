@@ -11,7 +11,7 @@ export class IterableParts implements PartSource {
   readonly #open: () => unknown;
   readonly #pack: (item: unknown) => Payload;
   readonly #isRetried: boolean;
-  readonly #held = new Map<number, { item: unknown; snapshot?: Payload }>();
+  readonly #held = new Map<number, Payload | { thrown: unknown }>();
   #iterator: Iterator<unknown> | AsyncIterator<unknown> | undefined;
   #array: unknown[] | undefined;
   #count = 0;
@@ -36,10 +36,9 @@ export class IterableParts implements PartSource {
   }
 
   read(index: number): Payload {
-    const held = this.#held.get(index) ?? { item: undefined };
-    // By the time of a retry, a generator may have reused the item's buffer for a later part.
-    if (this.#isRetried) return (held.snapshot ??= takeSnapshot(this.#pack(held.item)));
-    return this.#pack(held.item);
+    const held = this.#held.get(index) as Payload | { thrown: unknown };
+    if ('thrown' in held) throw held.thrown;
+    return held;
   }
 
   release(index: number): void {
@@ -60,9 +59,19 @@ export class IterableParts implements PartSource {
     return iterable[Symbol.iterator]?.() ?? iterable[Symbol.asyncIterator]();
   }
 
+  /** At the pull, while the threads are still busy. A failure here is the part's, not the source's. */
+  #prepare(item: unknown): Payload | { thrown: unknown } {
+    try {
+      // By the time of a retry, a generator may have reused the item's buffer for a later part.
+      return this.#isRetried ? takeSnapshot(this.#pack(item)) : this.#pack(item);
+    } catch (thrown) {
+      return { thrown };
+    }
+  }
+
   #hold({ done, value }: IteratorResult<unknown>): Pulled {
     if (done) return undefined;
-    this.#held.set(this.#count++, { item: value });
+    this.#held.set(this.#count++, this.#prepare(value));
     return { total: this.#array?.length };
   }
 }
