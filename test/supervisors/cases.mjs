@@ -85,9 +85,7 @@ await underSystemd('systemd: killed, KillMode=mixed', {
 for (let most = 9; most <= 17; most++)
   await underSystemd(`TasksMax=${most}`, { mode: 'exit', more: `TasksMax=${most}` });
 
-const libraries = sh('ldd /srv/node /bin/sh')
-  .match(/\/\S+(?= \()/g)
-  .join(' ');
+const libraries = [...new Set(sh('ldd /srv/node /bin/sh').match(/\/\S+(?= \()/g))].join(' ');
 const [command] = /^CMD .*/m.exec(read('/srv/Dockerfile'));
 sh(
   `tar -ch --hard-dereference /bin/sh ${libraries} 2>/dev/null | docker import -c '${command}' - app`,
