@@ -5,18 +5,19 @@ import type { Reason } from '../plan/types.js';
 import { isText } from '../report/publish.js';
 import type { Reporter } from '../report/reporter.js';
 import type { Run } from '../run/coordinator.js';
-import { roundTime, type Outcome } from '../run/outcome.js';
+import type { Outcome } from '../run/outcome.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
-import { callIfLoopLives, clock } from '../runtime/clock.js';
+import { callIfLoopLives } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
 import { isInsideHost } from '../runtime/host-mark.js';
-import { escapeText, write } from '../runtime/output.js';
+import { write } from '../runtime/output.js';
 import { getSharedState, PendingRuns, Risk } from '../runtime/shared-state.js';
 import { EXIT_CALLED } from '../runtime/trap-exit.js';
-import { BEAT_INTERVAL_MS, SHORT_WAIT_MS } from '../timing.js';
+import { BEAT_INTERVAL_MS } from '../timing.js';
 import type { AppShutdown } from '../triggers/app-shutdown.js';
 import { awaitHandovers, WatchdogClient } from '../watchdog/client.js';
 import { endProcess } from './end-process.js';
+import { linger, type Lingering } from './linger.js';
 import { assessRisk, ExitWaits } from './waits.js';
 
 export interface ExitSequenceOptions {
@@ -28,11 +29,12 @@ export interface ExitSequenceOptions {
 }
 
 /** A process that is committed to ending. */
-interface Ending extends Pick<Outcome, 'linger' | 'hasCutWork'> {
+interface Ending {
   run: Run;
   waits: ExitWaits;
   /** Beats for the watchdog, and keeps the process alive for a handler that waits on nothing. */
   heartbeat: NodeJS.Timeout;
+  lingering?: Lingering;
   isCounted?: boolean;
   isExiting?: boolean;
 }
@@ -76,8 +78,9 @@ export class ExitSequence {
   /** Under `afterApp`, after `begin`: resolves when the handlers are to start. */
   async awaitApp(): Promise<void> {
     const ending = this.#ending as Ending;
-    const hasEnded = await this.#awaitApp(ending, ending.run.awaitApp());
-    this.#options.app.end();
+    const { app } = this.#options;
+    const hasEnded = await letLoopEmpty(ending, app.wait(ending.run.awaitApp()));
+    app.end();
     ending.run.endApp(hasEnded ? 'ok' : 'timeout');
     if (!ending.isExiting) this.watchdog?.journal.sendValues();
   }
@@ -205,49 +208,24 @@ export class ExitSequence {
     this.#end(code, risk);
   }
 
-  async #awaitApp({ heartbeat }: Ending, limit: number, isDone?: () => boolean): Promise<boolean> {
-    heartbeat.unref();
-    const hasEnded = await this.#options.app.wait(limit, isDone);
-    heartbeat.ref();
-    return hasEnded;
-  }
-
-  /** Waits for the work that the trigger's other listeners have started. */
   async #linger(ending: Ending): Promise<void> {
     const { app, settings, reporter } = this.#options;
-    const start = clock.now();
-    const limit = Math.min(
-      start + (settings.linger ?? Infinity),
-      Math.max(ending.waits.deadline, start + SHORT_WAIT_MS),
-    );
-    const isDone = (): boolean => app.work.pending === 'none';
-    // Node calls a `beforeExit` listener that has used the event loop again, once that is empty.
-    const mayGoOn = app.work.hasUsedLoop && endsByItself(ending.run.reason);
-    if (mayGoOn || !isDone()) await this.#awaitApp(ending, limit, isDone);
-    const { pending, names } = app.work;
-    app.end();
-    const duration = roundTime(clock.now() - start);
-    ending.linger = { duration, status: pending === 'none' ? 'ok' : 'timeout' };
-    ending.hasCutWork = pending === 'work' && settings.linger === undefined;
-    if (pending === 'none' || reporter.targets.print === 'json') return;
-    const what = pending === 'work' ? 'work' : 'a repeating timer';
-    const remedy =
-      pending === 'repeating'
-        ? 'Clear it or unref() it'
-        : `Raise \`${ending.hasCutWork ? 'timeout' : 'linger'}\`, or register it as a handler`;
-    const who = escapeText([...names].join(', '));
-    write(
-      2,
-      `lastrites: ${what} that other listeners started (${who}) was cut after ${Math.round(duration)} ms. ${remedy}.\n`,
-    );
+    const { deadline } = ending.waits;
+    const options = {
+      most: settings.linger,
+      deadline,
+      endsByItself: endsByItself(ending.run.reason),
+    };
+    const { complaint, ...facts } = await letLoopEmpty(ending, linger(app, options));
+    ending.lingering = facts;
+    if (complaint && reporter.targets.print !== 'json') write(2, complaint);
   }
 
   #settle(outcome: Outcome): Report {
-    const { waits, linger, hasCutWork } = this.#ending ?? {};
+    const { waits, lingering } = this.#ending ?? {};
     return this.#options.reporter.settle({
       ...outcome,
-      linger,
-      hasCutWork,
+      ...lingering,
       cutBy: waits?.isForced ? 'sigint' : outcome.cutBy,
     });
   }
@@ -262,6 +240,12 @@ export class ExitSequence {
     if (!isLast) void this.watchdog?.stop();
     return isLast;
   }
+}
+
+/** An empty event loop is how some applications end, so our heartbeat must not hold it meanwhile. */
+async function letLoopEmpty<Value>({ heartbeat }: Ending, wait: Promise<Value>): Promise<Value> {
+  heartbeat.unref();
+  return wait.finally(() => heartbeat.ref());
 }
 
 function endsByItself(reason: Reason): boolean {

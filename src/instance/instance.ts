@@ -13,8 +13,7 @@ import { formatFailures } from '../report/text.js';
 import { Run } from '../run/coordinator.js';
 import { createRow } from '../run/outcome.js';
 import type { Observer } from '../run/ports.js';
-import { os } from '../runtime/builtins.js';
-import { clock, nextTurn } from '../runtime/clock.js';
+import { clock } from '../runtime/clock.js';
 import { createError } from '../runtime/errors.js';
 import { isInsideHost } from '../runtime/host-mark.js';
 import { printCrash, warn, write } from '../runtime/output.js';
@@ -23,13 +22,11 @@ import { getSharedState, runAsOurs, type Peer } from '../runtime/shared-state.js
 import { guardOutput } from '../runtime/stdio.js';
 import { checkTaskLimit } from '../runtime/task-limit.js';
 import { AppShutdown } from '../triggers/app-shutdown.js';
-import { hasCrashListener } from '../triggers/crashes.js';
+import { EarlySignals } from '../triggers/early-signals.js';
 import { afterTrigger } from '../triggers/launchers.js';
 import { Listeners } from '../triggers/listeners.js';
-import { listOtherListeners, markAsOurs } from '../triggers/own-listeners.js';
 import { watchSelfSignals } from '../triggers/self-signal.js';
-import { isForTestRunner, isInsideTestRunner, watchForNodeTest } from '../triggers/test-runners.js';
-import { SignalState, type Arrival } from '../watchdog/signal-state.js';
+import { isForTestRunner, isInsideTestRunner } from '../triggers/test-runners.js';
 import type { Behaviour } from './behaviour.js';
 import { Events } from './events.js';
 import { runNonTerminating } from './non-terminating.js';
@@ -52,6 +49,7 @@ export class Instance implements Peer {
   readonly #reporter: Reporter;
   readonly #app = new AppShutdown();
   readonly #exitSequence: ExitSequence;
+  readonly #signals: EarlySignals;
   readonly #exitListener = new ExitListener(() => this.#onExit());
   #state: State = 'idle';
   #controller: AbortController | undefined;
@@ -59,10 +57,7 @@ export class Instance implements Peer {
   #result: Promise<Report> | undefined;
   #disposal: Promise<void> | undefined;
   #unguardOutput: (() => void) | undefined;
-  #unwatchTests: (() => void) | undefined;
   #awaitingReady = 0;
-  /** Under `afterApp`, the application listens for the signal that has come. */
-  #isAppFirst = false;
 
   constructor(settings: Settings, behaviour: Behaviour) {
     this.#settings = settings;
@@ -92,11 +87,12 @@ export class Instance implements Peer {
       hearsSignals,
       app: this.#app,
     });
+    this.#signals = new EarlySignals(this.#exitSequence.watchdog);
     this.listeners = new Listeners({
       ...behaviour,
       deliver: (cause) => this.#deliver(cause),
       afterApp: settings.afterApp,
-      onSignalChange: hearsSignals ? this.#onSignalChange : undefined,
+      onSignalChange: hearsSignals ? this.#signals.update : undefined,
       follow: settings.linger === 0 && !settings.afterApp ? undefined : this.#follow,
     });
     for (const name of settings.triggers) this.listeners.setTrigger(name, true);
@@ -104,22 +100,17 @@ export class Instance implements Peer {
     getSharedState().peers.add(this);
     if (settings.triggers.length > 0) this.#exitListener.attach();
     if (settings.triggers.length > 0 || settings.stallTimeout !== Infinity)
-      this.#unwatchTests = watchForNodeTest(() => this.#leaveToTests());
+      this.#signals.yieldToTests();
     if (settings.warm) executors.warm();
   }
 
   get signal(): AbortSignal {
     const poll = (): void => {
-      if (this.#run || this.#arrival) this.#controller?.abort();
+      if (this.#run || this.#signals.arrival) this.#controller?.abort();
     };
     this.#controller ??= createPolledController(poll);
     poll();
     return this.#controller.signal;
-  }
-
-  /** A signal that the watchdog has heard, and that this thread has yet to take up. */
-  get #arrival(): Arrival | undefined {
-    return this.#state === 'ending' ? undefined : this.#exitSequence.watchdog?.signals.arrival;
   }
 
   add(handler: Handler, isNameChosen: boolean): () => void {
@@ -180,15 +171,14 @@ export class Instance implements Peer {
   }
 
   join(always: boolean): void {
-    if (always && this.#isAppFirst) this.#app.end();
-    else if (always) this.#app.work.excuseCaller();
+    if (always) this.#app.noteExitCall();
     if (always || this.#state === 'running') this.#start({ reason: { type: 'manual' } }, true);
   }
 
   prepareExit(): void {
     const { isNative } = this.#behaviour;
     const isTrigger = isNative && this.listeners.has('exit') && !isForTestRunner('exit');
-    if (this.#arrival || this.#state === 'running' || (this.#state === 'idle' && isTrigger))
+    if (this.#signals.arrival || this.#state === 'running' || (this.#state === 'idle' && isTrigger))
       this.#start(EXIT, true);
     this.#exitSequence.prepareExit(isNative);
   }
@@ -212,8 +202,7 @@ export class Instance implements Peer {
     this.#state = 'disposed';
     this.listeners.clear();
     this.#unguardOutput?.();
-    this.#unwatchTests?.();
-    process.off('beforeExit', this.#stayForSignal);
+    this.#signals.dispose();
     getSharedState().peers.delete(this);
     this.#exitListener.detach();
     for (const { step } of this.plan.list()) if (step.afterDeath) this.#executors.forget(step);
@@ -225,49 +214,29 @@ export class Instance implements Peer {
     if (this.#executors.hasBusyThread) this.#exitListener.attach();
   }
 
-  readonly #onSignalChange = (signal: string, startsRun: boolean): void => {
-    const isWanted = startsRun && !isInsideTestRunner();
-    this.#exitSequence.watchdog?.hear(signal, isWanted);
-    if (isWanted && process.listenerCount('beforeExit', this.#stayForSignal) === 0)
-      process.on('beforeExit', this.#stayForSignal);
-  };
-
-  /** Node ends a program that has run out of work without looking for a signal. One more turn does. */
-  readonly #stayForSignal = markAsOurs((): void => {
-    if (this.#arrival) void runAsOurs(nextTurn);
-  });
-
-  /** node:test has started a test, which may well be long and synchronous. */
-  #leaveToTests(): void {
-    this.#exitSequence.watchdog?.ignoreStalls();
-    for (const signal of Object.keys(os.constants.signals)) this.#onSignalChange(signal, false);
-  }
-
   /** The application's own listeners for a trigger are about to have their turn. */
   readonly #follow = (listeners: Function[], name: string): void => {
     const { afterApp, linger } = this.#settings;
     if (afterApp && isSignal(name) && this.#state === 'idle') {
-      this.#isAppFirst = true;
+      this.#app.goesFirst = true;
       this.listeners.hideForTurn(name);
-    } else if (linger !== 0 && !(isSignal(name) && (this.#isAppFirst || this.#app.isOver))) {
-      this.#app.work.follow(listeners);
+    } else if (linger !== 0) {
+      this.#app.follow(listeners, name);
     }
   };
 
   /** The process has sent itself a signal while it is ending. Returns whether that is a trigger. */
   #onSelfSignal(signal: string, isToGroup: boolean): boolean {
     if (!this.listeners.startsRun(signal)) return false;
-    if (isToGroup) this.#exitSequence.watchdog?.signals.noteSentToGroup(clock.now());
-    // A SIGINT listener may pass the work on to the listener for SIGTERM.
-    const isPassedOn = signal !== this.cause?.trigger && listOtherListeners(signal).length > 0;
-    if (!isPassedOn) this.#app.end();
+    if (isToGroup) this.#signals.state.noteSentToGroup(clock.now());
+    this.#app.noteSelfSignal(signal, this.cause?.trigger);
     return true;
   }
 
   #deliver(cause: Cause): void {
     const { reason, trigger = '' } = cause;
     const { isNative, hearsLaterTriggers } = this.#behaviour;
-    if (trigger === 'beforeExit' && this.#arrival) return;
+    if (trigger === 'beforeExit' && this.#signals.arrival) return;
     const isCrash = reason.type === 'crash' && isNative;
     if (isCrash) printCrash(reason.error);
     const isLater = hearsLaterTriggers && this.cause && this.cause.trigger !== trigger;
@@ -279,20 +248,12 @@ export class Instance implements Peer {
     this.#reporter.hasCrashed ||= isCrash;
     // The crash may be that of an `exit` listener ahead of ours, and then nothing else will run.
     if (isCrash) process.exitCode ||= 1;
-    // Without us, a crash that nobody listens for would have been the end of its shutdown.
-    if (isCrash && this.#isAppFirst && !hasCrashListener(trigger)) this.#app.end();
+    if (isCrash) this.#app.noteCrash(trigger);
     if (isCrash && hasExitBegun()) this.#exitSequence.afterExitFailed();
-    const isImpatient = isNative && trigger === 'SIGINT' && this.#isFurtherPress(cause);
+    const run = isNative && trigger === 'SIGINT' && this.#state !== 'finished' && this.#run;
+    const isImpatient = run && this.#signals.isFurtherPress(run.startedAt, cause.isFromSystem);
     this.#start(cause, true);
     if (isImpatient) this.#exitSequence.force();
-  }
-
-  #isFurtherPress({ isFromSystem }: Cause): boolean {
-    const signals = this.#exitSequence.watchdog?.signals ?? new SignalState();
-    if (!this.#run || this.#state === 'finished' || getSharedState().isSelfSent) return false;
-    // This thread may be hearing of it late. The watchdog knows when it came, and tells us.
-    if (isFromSystem && this.#state === 'ending' && signals.isWatched('SIGINT')) return false;
-    return signals.isFurtherPress(clock.now(), this.#run.startedAt);
   }
 
   #onExit(): void {
@@ -313,7 +274,7 @@ export class Instance implements Peer {
   #start(given: Cause, isFinal: boolean): Run {
     return runAsOurs(() => {
       // A signal that came while this thread was busy was first, whatever has brought us here.
-      const arrival = this.#arrival;
+      const arrival = this.#signals.arrival;
       const { signal } = arrival ?? {};
       const cause: Cause = signal ? { reason: { type: 'signal', signal }, trigger: signal } : given;
       const { timeout, order } = this.#settings.policy;
@@ -323,6 +284,7 @@ export class Instance implements Peer {
       const mayBlock = afterTrigger(cause, timeout);
       if ((isFinal || arrival) && this.#state !== 'ending') {
         this.#state = 'ending';
+        this.#signals.noteEnding();
         this.#exitSequence.begin(
           run,
           (run.outcome ? (arrival?.at ?? clock.now()) : run.startedAt) + timeout,
@@ -331,7 +293,7 @@ export class Instance implements Peer {
         void mayBlock.then(() => this.#exitSequence.watchdog?.journal.sendValuesOnce());
       }
       if (!isNew) return run;
-      const mayStart = this.#isAppFirst
+      const mayStart = this.#app.goesFirst
         ? this.#exitSequence.awaitApp().then(() => mayBlock)
         : mayBlock;
       this.#controller?.abort();
@@ -357,7 +319,7 @@ export class Instance implements Peer {
     const { watchdog } = this.#exitSequence;
     const now = clock.now();
     const startedAt = arrivedAt ?? now;
-    const isTimed = reason.type === 'signal' && watchdog?.signals.isWatched(reason.signal);
+    const isTimed = reason.type === 'signal' && this.#signals.state.isWatched(reason.signal);
     const times = { startedAt, heardAfter: isTimed ? now - startedAt : undefined };
     this.#state = 'running';
     this.cause = cause;

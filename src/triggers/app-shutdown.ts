@@ -1,3 +1,4 @@
+import { isSignal } from '../plan/triggers.js';
 import { atInBackground, callIfLoopLives, nextTurn } from '../runtime/clock.js';
 import { runAsOurs } from '../runtime/shared-state.js';
 import { ListenerWork } from './listener-work.js';
@@ -11,11 +12,36 @@ import { listOtherListeners, markAsOurs } from './own-listeners.js';
 export class AppShutdown {
   readonly work = new ListenerWork();
   /** It has ended or run out of time. What its listeners do at a repeated signal is not waited for. */
-  isOver = false;
+  #isOver = false;
+  /** Under `afterApp`: it listens for the signal that has come, so the handlers wait for it. */
+  goesFirst = false;
   #wake: ((hasEnded: boolean) => void) | undefined;
 
+  /** Its listeners for a trigger are about to have their turn. */
+  follow(listeners: Function[], name: string): void {
+    if (!isSignal(name) || !(this.goesFirst || this.#isOver)) this.work.follow(listeners);
+  }
+
+  /** Somebody has called `shutdown.exit()`. */
+  noteExitCall(): void {
+    if (this.goesFirst) this.end();
+    else this.work.excuseCaller();
+  }
+
+  /** Without us, a crash that nobody listens for would have been its end. */
+  noteCrash(name: string): void {
+    const isHeard = [name, 'uncaughtException'].some((one) => listOtherListeners(one).length > 0);
+    if (this.goesFirst && !isHeard) this.end();
+  }
+
+  /** It has sent itself one of our triggers, after `trigger` began the shutdown. */
+  noteSelfSignal(signal: string, trigger: string | undefined): void {
+    // A SIGINT listener may be passing the work on to the listener for SIGTERM.
+    if (signal === trigger || listOtherListeners(signal).length === 0) this.end();
+  }
+
   end(): void {
-    this.isOver = true;
+    this.#isOver = true;
     this.work.stop();
     this.work.hasUsedLoop = false;
     this.#wake?.(true);

@@ -54,11 +54,6 @@ export function catchRethrows(origin: unknown): void {
   runAsOurs(() => process.nextTick(release));
 }
 
-/** Whether the application would survive this kind of crash without us. */
-export function hasCrashListener(name: string): boolean {
-  return [name, 'uncaughtException'].some((one) => listOtherListeners(one).length > 0);
-}
-
 /** The raw listeners, so that one that was added by `once` removes itself. */
 function listRaw(name: string): Function[] {
   return (process as EventEmitter).rawListeners(name);

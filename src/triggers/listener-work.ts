@@ -4,8 +4,8 @@ import { atInBackground, clock } from '../runtime/clock.js';
 import { wrapMethod } from '../runtime/patch.js';
 import { hasBusyPoolThread } from '../runtime/pending-io.js';
 import { getSharedState, runAsOurs } from '../runtime/shared-state.js';
+import { identifyRunningListener, isMadeByNode } from './call-sites.js';
 import { watchClosings } from './closings.js';
-import { identifyRunningListener } from './own-listeners.js';
 
 /** Resources that are over once they have called back. */
 const REQUEST =
@@ -42,7 +42,7 @@ interface Tracked {
 }
 
 /**
- * The work of the listeners is: the promises that they make directly, the servers and streams that
+ * The work of the listeners is: the promises that their own code makes directly, the servers and streams that
  * they close, and all the referenced timers, handles and requests that descend from their calls.
  * The async hook slows every `await` in the process, so it is on only while such work is pending.
  */
@@ -133,7 +133,7 @@ export class ListenerWork {
 
   #hook(): () => void {
     const hook: AsyncHook = process.getBuiltinModule('node:async_hooks').createHook({
-      init: (id, type, parent, resource) => this.#note(id, type, parent, resource),
+      init: this.#note,
       promiseResolve: (id) => void this.#promises.delete(id),
       after: (id) => {
         if (this.#poolJobs.has(id)) this.#poolJobAt = clock.now();
@@ -160,16 +160,17 @@ export class ListenerWork {
     return () => undo.forEach((step) => step());
   }
 
-  #note(id: number, type: string, parent: number, resource: Resource): void {
+  readonly #note = (id: number, type: string, parent: number, resource: Resource): void => {
     const context = this.#findContext();
     if (!context) return;
     const { owner } = context;
     const isDeferral = TICK.test(type) || type === 'Timeout' || type === 'Immediate';
     this.#contexts.set(id, { owner, isDirect: context.isDirect && isDeferral });
     if (type === 'PROMISE') {
-      // Deeper down, libraries make promises that are never meant to settle.
-      if (context.isDirect) this.#promises.set(id, { promise: resource, parent, owner });
-      this.hasStarted ||= context.isDirect;
+      // Deeper down, and inside fetch() even here, there are promises that are never meant to settle.
+      if (!context.isDirect || isMadeByNode(this.#note)) return;
+      this.#promises.set(id, { promise: resource, parent, owner });
+      this.hasStarted = true;
     } else if (TICK.test(type)) {
       this.#resources.set(id, { isOpen: () => true, isOneOff: true });
     } else if (REQUEST.test(type)) {
@@ -185,7 +186,7 @@ export class ListenerWork {
         resource.hasRef?.() === true && !resource._destroyed && dueAt <= this.deadline;
       this.#track(id, { isOpen, isRepeating, isOneOff: isDeferral && !isRepeating });
     }
-  }
+  };
 
   #track(key: unknown, tracked: Tracked): void {
     this.#resources.set(key, tracked);

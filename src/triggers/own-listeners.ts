@@ -14,25 +14,3 @@ export function isOurs(listener: Function): boolean {
 export function listOtherListeners(name: string): Function[] {
   return (process as EventEmitter).listeners(name).filter((listener) => !isOurs(listener));
 }
-
-/**
- * Tells the listeners of one event apart while one of them runs: by where the function that
- * `emit()` has called is defined. Nothing else marks the end of one listener and the start of the next.
- */
-export function identifyRunningListener(): string {
-  const prepare: unknown = Reflect.get(Error, 'prepareStackTrace');
-  const { stackTraceLimit } = Error;
-  Object.assign(Error, {
-    stackTraceLimit: Infinity,
-    prepareStackTrace: (_: Error, sites: NodeJS.CallSite[]) => sites,
-  });
-  const sites: unknown = new Error().stack;
-  Object.assign(Error, { stackTraceLimit, prepareStackTrace: prepare });
-  if (!Array.isArray(sites)) return '';
-  const frames = sites as NodeJS.CallSite[];
-  const emit = frames.findLastIndex((site) => site.getFileName() === 'node:events');
-  const site = frames
-    .slice(0, emit)
-    .findLast((one) => one.getFileName()?.startsWith('node:') === false);
-  return `${site?.getFileName()}:${site?.getEnclosingLineNumber()}:${site?.getEnclosingColumnNumber()}`;
-}

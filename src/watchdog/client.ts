@@ -147,6 +147,8 @@ export class WatchdogClient {
   }
 
   async stop(): Promise<void> {
+    // First, because a thread that is being terminated cannot be asked to let go of a signal.
+    this.signals.setWanted('all', false, () => this.#wake());
     this.journal.close();
     timers.clearInterval(this.#stallTimer);
     // This leaves a hole, because the other watchdogs find their entries by index.

@@ -60,7 +60,7 @@ export class SignalState {
    * the caller may be about to rely on that, so a removal waits for the watchdog.
    */
   setWanted(signal: string, isWanted: boolean, wakeWatchdog: () => void): void {
-    const bit = toBit(signal);
+    const bit = signal === 'all' ? ~0 : toBit(signal);
     const before = isWanted
       ? Atomics.or(this.#cells, WANTED, bit)
       : Atomics.and(this.#cells, WANTED, ~bit);

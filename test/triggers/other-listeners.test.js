@@ -1,4 +1,6 @@
 import test from 'ava';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
 import { createProject, runCommand, runScript, shutDown, startService } from '../helpers/app.js';
 
 /** `args.listener` is the text of a SIGTERM listener, which can use `shutdown` and the kit. */
@@ -66,6 +68,11 @@ for (const [title, listener, args] of [
       await new Promise(() => {});
     }`,
   ],
+  [
+    'runs a subprocess',
+    `() => process.getBuiltinModule('child_process').exec('sleep 0.2', () => log('sent'))`,
+  ],
+  ['imports a module', `async () => log(await import('node:dns').then(() => sleep(150, 'sent')))`],
   ['awaits run()', 'async () => log(await shutdown.run().then(() => sleep(150, "sent")))'],
   [
     'races its work against a timer',
@@ -290,4 +297,16 @@ test("a listener's server.close(callback) answers its request, and the callback'
   await app.waitFor('begun');
   const [text, { code, lines, stderr }] = await Promise.all([answer, app.kill()]);
   t.deepEqual([text, code, lines.at(-1), stderr], ['done', 0, 'closed', '']);
+});
+
+test('a listener that posts with fetch() is waited for, and its idle connection is not', async (t) => {
+  const server = createServer((request, response) => setTimeout(() => response.end('unread'), 150));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  t.teardown(() => server.close().closeAllConnections());
+  const result = await run(
+    t,
+    `() => fetch('http://127.0.0.1:${server.address().port}', { method: 'POST', body: 'bye', signal: AbortSignal.timeout(5000) }).then(() => log('sent'))`,
+  );
+  t.like(result, { code: 0, stderr: '', lines: ['sent'] });
+  t.true(result.ms < 3500);
 });

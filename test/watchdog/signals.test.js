@@ -223,3 +223,14 @@ for (const isolate of ['thread', 'process']) {
     t.deepEqual(result.lines, ['closed 0']);
   });
 }
+
+test('with two instances, reraise does not wait for the watchdog that has stopped', async (t) => {
+  const app = await startService(t, async ({ createShutdown, block }) => {
+    const instances = [createShutdown({ reraise: true }), createShutdown({ reraise: true })];
+    await Promise.all(instances.map(({ ready }) => ready()));
+    const { wait } = Atomics;
+    Atomics.wait = (...args) => (wait(...args) === 'timed-out' ? block(1e4) : 'ok');
+  });
+  const { signal, ms } = await app.kill();
+  t.deepEqual([signal, ms < 10_000], ['SIGTERM', true]);
+});

@@ -1,0 +1,37 @@
+// What only the stack can tell of the code that is running.
+
+/**
+ * Tells the listeners of one event apart while one of them runs: by where the function that
+ * `emit()` has called is defined. Nothing else marks the end of one listener and the start of the next.
+ */
+export function identifyRunningListener(): string {
+  const sites = readCallSites(identifyRunningListener, Infinity);
+  const emit = sites.findLastIndex((site) => site.getFileName() === 'node:events');
+  const site = sites
+    .slice(0, emit)
+    .findLast((one) => one.getFileName()?.startsWith('node:') === false);
+  return `${site?.getFileName()}:${site?.getEnclosingLineNumber()}:${site?.getEnclosingColumnNumber()}`;
+}
+
+/** Inside the async hook `init`: whether it is Node's own code that is making the resource. */
+export function isMadeByNode(init: Function): boolean {
+  const files = readCallSites(init, 8).map((site) => site.getFileName());
+  return (
+    files.find((file) => file && file !== 'node:internal/async_hooks')?.startsWith('node:') === true
+  );
+}
+
+/** The frames below the call of `above`. */
+function readCallSites(above: Function, most: number): NodeJS.CallSite[] {
+  const prepare: unknown = Reflect.get(Error, 'prepareStackTrace');
+  const { stackTraceLimit } = Error;
+  const holder: { stack?: unknown } = {};
+  // Reflect.set does not throw under --frozen-intrinsics.
+  Reflect.set(Error, 'stackTraceLimit', most);
+  Reflect.set(Error, 'prepareStackTrace', (_: Error, sites: NodeJS.CallSite[]) => sites);
+  Error.captureStackTrace(holder, above);
+  const { stack } = holder;
+  Reflect.set(Error, 'stackTraceLimit', stackTraceLimit);
+  Reflect.set(Error, 'prepareStackTrace', prepare);
+  return Array.isArray(stack) ? (stack as NodeJS.CallSite[]) : [];
+}
