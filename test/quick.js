@@ -9,12 +9,15 @@ const GUARANTEES = {
   'watchdog/rescue': ['*all of its reserve*from the start', 'no handler runs twice*255 ms*'],
   'watchdog/takeover': ['a main thread that comes back*', 'retries go on*'],
   'executors/threads': ['spinning handlers do not starve*', 'thread: lines logged before*'],
+  'executors/every-path': ['thread, process.exit() during*', 'process, a main thread that spins*'],
+  'triggers/after-app': ['*ended by an empty event loop', 'if the application spins*'],
+  'watchdog/signals': ['thread: a main thread that spins*', 'a second Ctrl+C ends*'],
   'executors/processes': ['a spinning child and its subprocess*'],
   'executors/after-death': ['*runs after SIGKILL*'],
   'runtime/output': ['thread: a megabyte*', 'thread: a closed pipe*'],
   'exit/inside-exit': ["thread: a neighbour's*while the module runs*"],
   'exit/neighbours': ['with a second copy*', '*attached (fault: none)', 'a pause at a breakpoint*'],
-  'usage/examples': ["the README's example*"],
+  'usage/examples': ["the README's example saves*"],
 };
 
 const runs = [
