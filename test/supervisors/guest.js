@@ -9,7 +9,7 @@ import { writeFiles } from '../helpers/app.js';
 const CACHE = process.env.LASTRITES_GUEST ?? '/var/tmp/lastrites-guest';
 const SYSTEM = join(CACHE, 'root');
 const DISK = join(CACHE, 'system.img');
-const PACKAGES = 'systemd-sysv,dbus,docker.io,tini,linux-image-cloud-amd64';
+const PACKAGES = 'systemd-sysv,dbus,apparmor,docker.io,tini,linux-image-cloud-amd64';
 const LIMIT_MS = 45 * 60_000;
 
 const SYSTEM_FILES = {
