@@ -24,6 +24,8 @@ export interface ExecutorsOptions extends Pick<
   timeout: number;
   getFlags: RunnerOptions['getFlags'];
   resourceLimits?: ResourceLimits;
+  /** A takeover has used the margin before each `reserve`, so no child may wait for another to end. */
+  isRescue?: boolean;
   write: RunnerOptions['write'];
 }
 
@@ -189,7 +191,8 @@ export class Executors implements Executor {
           ? Thread.start(this.#options, env)
           : new Child(this.#options, env),
       );
-    const pool = new Pool({ ...this.#getPoolOptions(), createRunner });
+    const startsAhead = where === 'process' && this.#options.isRescue;
+    const pool = new Pool({ ...this.#getPoolOptions(), createRunner, startsAhead });
     this.#pools.set(where, pool);
     if (this.#isWarm) pool.warm();
     return pool;

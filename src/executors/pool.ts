@@ -15,6 +15,8 @@ export interface PoolOptions extends SlotOptions {
   /** How many parts of one handler run at once. */
   width: number;
   maxRunners?: number;
+  /** Whether the handlers of later phases get their runners now, as far as there are cores. */
+  startsAhead?: boolean;
   /** A runner died between handlers, from something that a module started as it loaded. */
   onIdleDeath?: (error: ErrorInfo) => void;
 }
@@ -109,7 +111,9 @@ export class Pool implements Executor {
       kill: () => {
         const slot = findSlot();
         this.#queue.delete(job);
-        if (slot) this.#retire(slot);
+        // A runner that is still starting has run none of the user's code, and the next phase needs it.
+        if (slot?.isStarted) this.#retire(slot);
+        else slot?.release();
         // Deferred, because the run may be ending, and then no new runner should start.
         void Promise.resolve().then(() => this.balance());
         return stuckAt;
@@ -133,7 +137,11 @@ export class Pool implements Executor {
     for (const slot of this.slots) if (slot.isSpent && !slot.job) this.#retire(slot);
     this.#serveQueue(mayGrow);
 
-    const needed = this.#isWarm ? Math.min(this.#pending.widest, this.#max) : 0;
+    const wanted = Math.max(
+      this.#pending.widest,
+      this.#options.startsAhead ? this.#pending.size : 0,
+    );
+    const needed = this.#isWarm ? Math.min(wanted, this.#max) : 0;
     const sound = [...this.slots].filter((slot) => !slot.isNearTimeout);
     // Joining a thread at exit takes milliseconds, so each is stopped as soon as it is spare.
     const free = sound.filter((slot) => !slot.job && !slot.keptFor).toReversed();

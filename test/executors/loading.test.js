@@ -1,5 +1,5 @@
 import test from 'ava';
-import { runScript, shutDown, startApp, statuses } from '../helpers/app.js';
+import { readLines, runScript, shutDown, startApp, statuses } from '../helpers/app.js';
 
 function registerFile({ createShutdown, args }) {
   const shutdown = createShutdown();
@@ -177,4 +177,24 @@ test('a module that dies while idle is not started again and again', async (t) =
     },
   );
   t.deepEqual(lines, ['loaded']);
+});
+
+test('a child that is still starting when its phase ends is left to the next phase', async (t) => {
+  const files = {
+    'h.js': 'export default () => {};',
+    'slow-start.cjs': `require('fs').appendFileSync('appended', 'started\\n');
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 3000);`,
+  };
+  const result = await shutDown(
+    t,
+    ({ createShutdown }) => {
+      const execArgv = ['--require', './slow-start.cjs'];
+      const shutdown = createShutdown({ warm: false, timeout: 9000, execArgv });
+      shutdown.register('./h.js', { name: 'first', isolate: 'process' });
+      shutdown.register('./h.js', { name: 'second', isolate: 'process', phase: 2, reserve: 7100 });
+    },
+    { files },
+  );
+  t.like(result.rows, { first: { status: 'skipped' }, second: { status: 'ok' } });
+  t.deepEqual(readLines(result), ['started']);
 });

@@ -1,4 +1,5 @@
 // What the watchdog makes of a run that the main thread had begun.
+import { availableParallelism } from 'node:os';
 import test from 'ava';
 import { PERMISSIONS, readLines, runScript, shutDown, statuses } from '../helpers/app.js';
 
@@ -194,3 +195,34 @@ test('a failure of the rescue itself is printed, with names in its stack, before
   t.regex(result.stderr, /the rescue failed.*our bug[^]*at Run\.add \(lastrites-watchdog\.cjs:\d+/);
   t.is(result.signal, 'SIGKILL');
 });
+
+const LOADS = `import { appendFileSync, readFileSync } from 'node:fs';
+  import { setTimeout as sleep } from 'node:timers/promises';
+  appendFileSync('appended', 'loaded\\n');
+  export default async ({ data: awaited = 0 }) => {
+    while (readFileSync('appended', 'utf8').split('\\n').length <= awaited) await sleep(10);
+  };`;
+
+(availableParallelism() > 1 ? test : test.skip)(
+  "a rescue starts a later phase's child before its turn",
+  async (t) => {
+    const result = await runScript(
+      t,
+      ({ createShutdown }) => {
+        const shutdown = createShutdown({ warm: false, triggers: ['exit'] });
+        // It ends only once a second child has loaded the module.
+        shutdown.register('./h.js', { name: 'first', isolate: 'process', timeout: 5000, data: 2 });
+        shutdown.register('./h.js', {
+          name: 'second',
+          isolate: 'process',
+          phase: 2,
+          reserve: 1000,
+        });
+        process.exit(0);
+      },
+      { files: { 'h.js': LOADS } },
+    );
+    t.like(result, { code: 0, rows: { first: { status: 'ok' }, second: { status: 'ok' } } });
+    t.true(result.rows.first.duration < 4000);
+  },
+);

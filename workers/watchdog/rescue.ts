@@ -39,6 +39,7 @@ export class Rescue {
       maxRunners: data.maxThreads,
       resourceLimits: data.resourceLimits,
       write: this.#output.write,
+      isRescue: true,
     });
     this.#executors.env = env;
     for (const { step, attempt } of journal.listOpen())
