@@ -104,7 +104,7 @@ export function describeOverrun(
   time: PhaseTime,
   detail?: string,
 ): ErrorInfo {
-  const had = `did not finish within ${Math.round(deadline - beganAt)} ms`;
+  const had = `did not finish within ${Math.max(0, Math.round(deadline - beganAt))} ms`;
   return describeTimeout(
     [had, detail, deadline >= time.endsAt && explainShortage(step, time)]
       .filter(Boolean)

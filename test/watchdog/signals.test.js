@@ -106,6 +106,21 @@ for (const how of [
   });
 }
 
+test('a further Ctrl+C under a function that spins in a rescue reports, and kills', async (t) => {
+  const app = await startService(t, ({ createShutdown, block, log }) => {
+    const shutdown = createShutdown({ timeout: 25_000 });
+    shutdown.register(() => block());
+    shutdown.register(() => block(log('begun')), { phase: 2, reserve: 24_000 });
+    return shutdown;
+  });
+  void app.kill('SIGINT');
+  await app.waitFor(/begun/);
+  await sleep(600);
+  const result = await app.kill('SIGINT');
+  t.like(result, { signal: 'SIGKILL', report: { status: 'forced', exitCode: 130 } });
+  t.notRegex(result.stderr, /the rescue failed/);
+});
+
 test('a rescue outlives a function that spins, and the stuck code does not run again', async (t) => {
   const app = await startService(t, ({ createShutdown, handlers, block, log }) => {
     const shutdown = createShutdown({ timeout: 5000 });

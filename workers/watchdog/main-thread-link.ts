@@ -95,7 +95,7 @@ export class MainThreadLink {
     this.#holding = timers.setInterval(relieve, HOLD_MS);
     relieve();
     // Any answer shows that a thread which was out of reach has come back.
-    void this.call(['ping']).catch(() => {});
+    this.tell(['ping']);
   }
 
   /**
@@ -118,6 +118,11 @@ export class MainThreadLink {
         else resolve(value as Answer<Of>);
       });
     });
+  }
+
+  /** For a call whose answer does not matter, and may never come. */
+  tell<Of extends Name>(request: Request<Of>): void {
+    this.call(request).catch(() => {});
   }
 
   /** The answer, unless the main thread is out of reach, throws, or has not answered by `limit`. */

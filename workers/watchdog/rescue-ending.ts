@@ -83,7 +83,7 @@ export class RescueEnding {
       hasThreadAtWork ? Risk.seen : isInsideExit ? Risk.none : Risk.suspected,
     );
     const isLast = this.#pendingRuns.finish();
-    if (isInsideExit) void main.call(['resume']);
+    if (isInsideExit) main.tell(['resume']);
     if (!isLast) return;
     if (isInsideExit) {
       // Unless one of its other listeners is stuck, the exit stops this thread first.
@@ -92,7 +92,7 @@ export class RescueEnding {
     }
     this.#pendingRuns.release();
     main.park();
-    void main.call(['exit']);
+    main.tell(['exit']);
     await sleepUntil(
       main.isReachable
         ? this.#pastDeadline(WATCHDOG_KILL_MS, MAIN_ANSWER_MS)
