@@ -86,9 +86,16 @@ const define = {
 };
 // Stack frames in files with these names are taken for ours.
 for (const [name, file] of Object.entries({ ...ENTRY_POINTS, ...STANDALONE })) {
-  const plugins = name in STANDALONE ? [] : [useCore];
+  // These are small, and attw misreads the default export of CommonJS that has been minified.
+  const thin = { plugins: [useCore], minifyWhitespace: false, minifySyntax: false };
   const outfile = `dist/lastrites-${name}.cjs`;
-  await build({ ...SHARED, define, plugins, entryPoints: [file], outfile });
+  await build({
+    ...SHARED,
+    ...(name in STANDALONE ? {} : thin),
+    define,
+    entryPoints: [file],
+    outfile,
+  });
 }
 const contents = [...coreFiles]
   .toSorted((a, b) => a.localeCompare(b))
