@@ -105,11 +105,12 @@ export class Instance implements Peer {
   }
 
   get signal(): AbortSignal {
-    const poll = (): void => {
-      if (this.#run || this.#signals.arrival) this.#controller?.abort();
-    };
-    this.#controller ??= createPolledController(poll);
-    poll();
+    // Only reading `aborted` looks for an early signal. Otherwise one could come between a check
+    // of `aborted` and the `addEventListener` that follows it, and that listener would never be called.
+    this.#controller ??= createPolledController(() => {
+      if (this.#signals.arrival) this.#controller?.abort();
+    });
+    if (this.#run) this.#controller.abort();
     return this.#controller.signal;
   }
 

@@ -249,3 +249,16 @@ test('with two instances, reraise does not wait for the watchdog that has stoppe
   const { signal, ms } = await app.kill();
   t.deepEqual([signal, ms < 10_000], ['SIGTERM', true]);
 });
+
+test('an abort listener that is added just after a signal has arrived is called', async (t) => {
+  const result = await runScript(t, async ({ createShutdown, block, sleep: nap, log }) => {
+    const shutdown = createShutdown();
+    await shutdown.ready();
+    log(shutdown.signal.aborted);
+    process.kill(process.pid);
+    block(300);
+    shutdown.signal.addEventListener('abort', () => log('called'));
+    await nap(5000);
+  });
+  t.like(result, { code: 0, lines: ['false', 'called'] });
+});
