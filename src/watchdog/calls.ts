@@ -5,6 +5,7 @@ import { callParked, readNow } from '../executors/parked.js';
 import type { IterableParts } from '../plan/parts.js';
 import type { Handler, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
+import { fs, os } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeTimeout, reviveError } from '../runtime/error-info.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
@@ -12,6 +13,9 @@ import { hasPendingIo } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import { OUTPUT_INTERVAL_MS } from '../timing.js';
 import type { MainThreadCalls } from './messages.js';
+
+/** A `vm` timeout needs five, and the watchdog may be starting a thread at the same time. */
+const SPARE_DESCRIPTORS = 16;
 
 /** What the calls below work on. */
 export interface CallTargets {
@@ -74,7 +78,7 @@ let context: Context | undefined;
  * a parked thread, which never returns to its event loop.
  */
 export function callUntil(cutAt: number, action: () => unknown): unknown {
-  if (cutAt === Infinity) return action();
+  if (cutAt === Infinity || !hasSpareDescriptors()) return action();
   const vm = process.getBuiltinModule('node:vm');
   const timeout = Math.min(Math.ceil(cutAt - clock.now()), 2 ** 31 - 1);
   try {
@@ -92,4 +96,21 @@ export function callUntil(cutAt: number, action: () => unknown): unknown {
     releaseExit();
   }
   throw reviveError(describeTimeout('it was cut off, since its time was up'));
+}
+
+/**
+ * A `vm` timeout starts an event loop, and Node aborts if that gets no file descriptors:
+ * https://github.com/nodejs/node/blob/v20.x/src/node_watchdog.cc
+ */
+function hasSpareDescriptors(): boolean {
+  const opened: number[] = [];
+  try {
+    while (opened.length < SPARE_DESCRIPTORS) opened.push(fs.openSync(os.devNull, 'r'));
+    return true;
+  } catch (error) {
+    // The permission model refuses the file, which says nothing about the descriptors.
+    return !['EMFILE', 'ENFILE'].includes((error as NodeJS.ErrnoException).code ?? '');
+  } finally {
+    for (const fd of opened) fs.closeSync(fd);
+  }
 }

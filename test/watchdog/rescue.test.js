@@ -264,6 +264,26 @@ for (const [title, options] of [
   });
 }
 
+test('with no file descriptors left, a function still runs inside process.exit()', async (t) => {
+  const result = await shutDown(
+    t,
+    ({ createShutdown, log }) => {
+      const shutdown = createShutdown();
+      shutdown.register(() => log('ran'));
+      process.prependListener('SIGTERM', () => {
+        try {
+          for (;;) process.getBuiltinModule('fs').openSync('app.js');
+        } finally {
+          process.exit(0);
+        }
+      });
+      return shutdown;
+    },
+    { prefix: ['sh', '-c', 'ulimit -n 200; exec "$0" "$@"'] },
+  );
+  t.like(result, { code: 0, lines: ['ran'] });
+});
+
 test('a rescue that has no file descriptors says so', async (t) => {
   const prefix = ['sh', '-c', 'ulimit -n 200; exec "$0" "$@"'];
   const { stderr } = await shutDown(t, rescueAfter, { args: 'EMFILE', prefix });
