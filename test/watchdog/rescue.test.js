@@ -270,7 +270,7 @@ test('with no file descriptors left, a function still runs inside process.exit()
     ({ createShutdown, log }) => {
       const shutdown = createShutdown();
       shutdown.register(() => log('ran'));
-      process.prependListener('SIGTERM', () => {
+      process.on('SIGTERM', () => {
         try {
           for (;;) process.getBuiltinModule('fs').openSync('app.js');
         } finally {
