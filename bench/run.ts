@@ -192,8 +192,8 @@ function drawSurvival(survived: number[], total: number): string {
   });
   return drawChart({
     title: `Faults survived, of ${total}`,
-    subtitle: `A flush of 1 s is saved, the process is gone within 500 ms of a 4 s deadline, and the code is not 0.`,
-    legend: `In brackets: median SIGTERM to exit with one no-op handler (ours is a module). Node ${process.versions.node}.`,
+    subtitle: `A flush of 1 s is saved, the process is gone within 500 ms of a 4 s deadline, and the code tells the truth.`,
+    legend: `${latencies['lastrites, a module'] ? 'In brackets: median SIGTERM to exit with one no-op handler (ours is a module). ' : ''}Node ${process.versions.node}.`,
     bars,
     span: total,
     unit: '',
