@@ -106,6 +106,8 @@ async function shutDownOnce(spec) {
   const module = new URL('fixtures/soak-handler.js', import.meta.url).href;
   const app = startApp({ teardown: (step) => teardowns.unshift(step) }, program, {
     args: { ...spec, timeout: TIMEOUT, module },
+    // A hang is counted as a violation, and the soak goes on.
+    mayHang: true,
   });
   try {
     await app.waitFor(/^ready$/m);

@@ -5,8 +5,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 const GUARD = 30_000;
 
-/** Starts a command in a process group of its own, which is killed when the test ends. */
-export function startChild(t, [file, ...args], { cwd, env, guard = GUARD, stdio } = {}) {
+/**
+ * Starts a command in a process group of its own, which is killed when the test ends. If it is still
+ * running after `guard` ms, it is killed then, and unless it `mayHang` the test fails.
+ */
+export function startChild(t, [file, ...args], { cwd, env, guard = GUARD, mayHang, stdio } = {}) {
   const reportFile = cwd && join(cwd, 'report.json');
   const child = spawn(file, args, {
     cwd,
@@ -21,13 +24,19 @@ export function startChild(t, [file, ...args], { cwd, env, guard = GUARD, stdio 
       // It has ended.
     }
   };
-  const timer = setTimeout(killGroup, guard);
+  const output = { stdout: '', stderr: '' };
+  let hasHung = false;
+  const timer = setTimeout(() => {
+    hasHung = child.exitCode === null && child.signalCode === null;
+    killGroup();
+  }, guard);
   t.teardown(() => {
     clearTimeout(timer);
     killGroup();
+    if (hasHung && !mayHang)
+      throw new Error(`Killed after ${guard} ms: ${[file, ...args].join(' ')}\n${output.stderr}`);
   });
 
-  const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {
     child[name]?.setEncoding('utf8').on('data', (chunk) => {
       output[name] += chunk;
