@@ -4,8 +4,9 @@
 // The code is CommonJS, and `import` gets a few lines that pass its exports on, so a program that
 // loads an entry point both ways has it once. piscina, too, loads its file with require(), and Node
 // aborts the process if a thread is terminated in the middle of requiring an ES module.
-import { execSync } from 'node:child_process';
+import { execFileSync } from 'node:child_process';
 import { cpSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { build, buildSync } from 'esbuild';
 
@@ -112,7 +113,8 @@ cpSync('workers/handler/piscina.cjs', 'dist/lastrites-piscina.cjs');
 for (const [name, file] of Object.entries(ENTRY_POINTS))
   writeFileSync(`dist/${name}.js`, wrap(name, listExports(file)));
 
-execSync('tsc', { stdio: 'inherit' });
+const typescript = dirname(createRequire(import.meta.url).resolve('typescript/package.json'));
+execFileSync(process.execPath, [join(typescript, 'bin/tsc')], { stdio: 'inherit' });
 for (const file of Object.values(ENTRY_POINTS)) copyTypes(file.replace(/^src\/(.*)ts$/, '$1d.ts'));
 rmSync('dist/declarations', { recursive: true });
 writeFileSync('dist/types-cjs/package.json', '{ "type": "commonjs" }\n');
