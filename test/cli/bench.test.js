@@ -256,3 +256,16 @@ test("the timeline shows the application's own shutdown", async (t) => {
   });
   t.regex((await bench(t, QUICK, source).done).stdout, /app +its own shutdown +\|█/);
 });
+
+test('--budget goes by p95, so one slow run in three fails it', async (t) => {
+  const source = writeProgram(({ createShutdown, sleep }) => {
+    const fs = process.getBuiltinModule('fs');
+    const isFirst = !fs.existsSync('started');
+    fs.writeFileSync('started', '');
+    createShutdown().register(() => sleep(isFirst ? 1100 : 0));
+  });
+  const options = ['--runs', '3', '--warmup', '0', '--budget', '1000'];
+  const { stderr, code } = await bench(t, options, source).done;
+  t.regex(stderr, /p95 is .* over the budget/);
+  t.is(code, 1);
+});

@@ -200,3 +200,14 @@ for (const isolate of ['thread', 'process']) {
     t.deepEqual(lines, ['true', 'true', 'true']);
   });
 }
+
+test('no more parts are pulled once the module has failed to load', async (t) => {
+  const result = await runScript(
+    t,
+    ({ createShutdown }) =>
+      void createShutdown().register('./bad.js', { parts: () => Array(100).fill(1) }),
+    { files: { 'bad.js': 'throw new Error("no config")' } },
+  );
+  t.like(result, { code: 1, rows: { bad: { error: { code: 'ERR_LASTRITES_LOAD_FAILED' } } } });
+  t.true(result.rows.bad.parts.unfinished >= 95);
+});

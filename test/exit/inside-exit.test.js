@@ -292,3 +292,33 @@ for (const isolate of ['thread', 'process']) {
     t.like(result, { code: 0, lines: ['saved'] });
   });
 }
+
+test("inside the exit, another instance's rescue does not hold up a function", async (t) => {
+  const result = await shutDown(t, async ({ createShutdown, block, never }) => {
+    // It hands nothing over at the exit, so its watchdog finds the main thread silent.
+    (await import('lastrites/adeiu')).default(never, { timeout: 100 });
+    delete process.env.LASTRITES_REPORT;
+    const shutdown = createShutdown({ reporter: 'text', timeout: 2500 });
+    shutdown.register(() => block(1200), { name: 'slow' });
+    process.on('SIGTERM', () => process.exit());
+    return shutdown;
+  });
+  t.regex(result.stderr, /ok +slow/);
+});
+
+test('after a function was cut off, a process.exit() is trapped no longer', async (t) => {
+  const result = await runScript(
+    t,
+    ({ createShutdown, block, log }) => {
+      const exit = Reflect.get(process, 'exit');
+      const shutdown = createShutdown({ triggers: ['exit'], timeout: 1000 });
+      shutdown.register(() => block(), { timeout: 50 });
+      // The last call is cut too, so that no later one can have lifted the trap.
+      shutdown.on('end', () => block(log(process.exit === exit)));
+      process.on('exit', () => log(process.exit === exit));
+      process.exit();
+    },
+    { env: { LASTRITES_REPORT: '' } },
+  );
+  t.like(result, { code: 124, lines: ['false', 'true'] });
+});

@@ -115,3 +115,39 @@ test("the application's `beforeExit` work goes first too", async (t) => {
   });
   t.deepEqual(lines, ['a', 'b', 'handler']);
 });
+
+test('a crash that the application listens for does not end the wait for it', async (t) => {
+  const result = await shutDown(t, ({ createShutdown, sleep, log }) => {
+    createShutdown({ afterApp: true }).register(() => log('handler'));
+    process.on('uncaughtException', () => log('heard'));
+    process.on('SIGTERM', async () => {
+      setTimeout(() => JSON.parse('{'));
+      await sleep(300);
+      process.exit(log('app'));
+    });
+  });
+  t.like(result, { code: 1, lines: ['heard', 'app', 'handler'] });
+});
+
+for (const end of ['a signal to itself']) {
+  test(`after ${end}, a main thread out of reach leaves a value in its last state`, async (t) => {
+    const { lines } = await shutDown(
+      t,
+      ({ createShutdown, handlers, sleep, args }) => {
+        const { execSync } = process.getBuiltinModule('child_process');
+        const shutdown = createShutdown({ afterApp: true, timeout: 3000 });
+        const data = ['stale'];
+        shutdown.register(() => execSync('sleep 20', { stdio: 'ignore' }));
+        shutdown.register(handlers, { phase: 2, reserve: 1500, data });
+        process.once('SIGTERM', async () => {
+          data[0] = await sleep(50, 'fresh');
+          if (args === 'process.exit()') process.exit();
+          process.kill(process.pid);
+        });
+        return shutdown;
+      },
+      { args: end },
+    );
+    t.deepEqual(lines, ['["fresh"]']);
+  });
+}

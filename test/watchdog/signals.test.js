@@ -262,3 +262,17 @@ test('an abort listener that is added just after a signal has arrived is called'
   });
   t.like(result, { code: 0, lines: ['false', 'called'] });
 });
+
+test('a signal whose listener is removed before it is taken up starts nothing', async (t) => {
+  const result = await runScript(t, async ({ createShutdown, block, log }) => {
+    const shutdown = createShutdown({ timeout: 300, triggers: ['SIGTERM'] });
+    shutdown.register(() => log('ran'));
+    await shutdown.ready();
+    process.kill(process.pid);
+    while (!shutdown.signal.aborted);
+    process.removeAllListeners('SIGTERM');
+    block(1000);
+    log('alive');
+  });
+  t.like(result, { code: 0, lines: ['alive'] });
+});
