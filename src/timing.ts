@@ -43,3 +43,19 @@ export const THREAD_START_MS = 90;
 export const TAKEOVER_MS = SILENCE_MS + WATCHDOG_TICK_MS + SHORT_WAIT_MS + THREAD_START_MS;
 /** Between two looks at what handlers have printed, where no event says so. */
 export const OUTPUT_INTERVAL_MS = 10;
+
+/** Under the 10 s that Docker waits before SIGKILL. With no deadline, it limits our own waits. */
+export const DEFAULT_TIMEOUT = 9000;
+
+/**
+ * A tenth of the time: what each later phase is left, the most that we hold a handler back for our
+ * own reasons, and the least delay that a report blames on an earlier phase.
+ */
+export function getShare(ms: number): number {
+  return ms / 10;
+}
+
+/** The share of the time that is left, for a wait that has to end even with no deadline. */
+export function getShareOfRest(ms: number): number {
+  return getShare(Math.min(ms, DEFAULT_TIMEOUT));
+}

@@ -1,7 +1,7 @@
-import { DEFAULT_TIMEOUT } from '../plan/options.js';
 import type { HandlerReport } from '../plan/report-types.js';
 import type { Step } from '../plan/types.js';
 import type { Call } from '../run/ports.js';
+import { DEFAULT_TIMEOUT } from '../timing.js';
 import type { Standby } from './child.js';
 import { copyEnv } from './host-environment.js';
 import { Pool, type PoolOptions } from './pool.js';

@@ -70,13 +70,13 @@ export class Executors implements Executor {
   }
 
   /** Whether a thread is running a handler, or has not obeyed its termination. */
-  get hasBusyThread(): boolean {
+  get hasUnjoinedThread(): boolean {
     const pool = this.#pools.get('thread');
     return !!pool && (pool.stopping.size > 0 || [...pool.slots].some(({ job }) => job));
   }
 
-  /** Like `hasBusyThread`, but read from shared memory, so it works with the event loop stopped. */
-  get hasThreadAtWork(): boolean {
+  /** Like `hasUnjoinedThread`, but read from shared memory, so it works with the event loop stopped. */
+  get isModuleRunning(): boolean {
     const { stopping = [], slots = [] } = this.#pools.get('thread') ?? {};
     return [...stopping, ...[...slots].map(({ runner }) => runner)].some(
       ({ isAtWork }) => isAtWork,

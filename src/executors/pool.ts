@@ -1,9 +1,9 @@
-import { DEFAULT_TIMEOUT } from '../plan/options.js';
 import type { Step } from '../plan/types.js';
 import type { Execution, Executor, Job } from '../run/ports.js';
 import { os } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
+import { getShareOfRest } from '../timing.js';
 import type { FinishState } from './finish.js';
 import { failWith } from './invoke.js';
 import { PendingWork } from './pending-work.js';
@@ -189,7 +189,7 @@ export class Pool implements Executor {
    * handlers on two cores take a sixth longer without this.
    */
   #growLater({ handler, endsAt }: Job): void {
-    const mostMs = handler.step.reserve ? 0 : Math.min(endsAt - clock.now(), DEFAULT_TIMEOUT) / 10;
+    const mostMs = handler.step.reserve ? 0 : getShareOfRest(endsAt - clock.now());
     const limit = clock.now() + mostMs;
     const wait = (ms: number): void => {
       const [since, usage] = [clock.now(), process.cpuUsage()];

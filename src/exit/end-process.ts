@@ -12,7 +12,7 @@ import { isDebuggable } from '../runtime/inspector.js';
 import { printCrash, write } from '../runtime/output.js';
 import { closeDeadTerminal, restoreStdio } from '../runtime/restore-stdio.js';
 import { getSharedState, Risk } from '../runtime/shared-state.js';
-import { hasBusyPoolThread } from '../runtime/pending-io.js';
+import { isLibuvBusy } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import { EXIT_LIMIT_MS, JOIN_MS, OVERTIME_LIMIT_MS } from '../timing.js';
 
@@ -118,7 +118,7 @@ function arrangeDeath(risk: Risk, deadline: number): void {
   const isLate = clock.now() > deadline + OVERTIME_LIMIT_MS;
   if (!(risk === Risk.seen && isLate) && startKiller(deadline)) return;
   // With no killer to end a hung exit, an ordinary exit is tried only if it is known to be safe.
-  if (risk === Risk.seen || hasBusyPoolThread() !== false) process.kill(process.pid, 'SIGKILL');
+  if (risk === Risk.seen || isLibuvBusy() !== false) process.kill(process.pid, 'SIGKILL');
 }
 
 /**

@@ -1,8 +1,7 @@
-import { DEFAULT_TIMEOUT } from '../plan/options.js';
 import { roundTime, type Outcome } from '../run/outcome.js';
 import { clock } from '../runtime/clock.js';
 import { escapeText } from '../runtime/output.js';
-import { SHORT_WAIT_MS } from '../timing.js';
+import { DEFAULT_TIMEOUT, SHORT_WAIT_MS } from '../timing.js';
 import type { AppShutdown } from '../triggers/app-shutdown.js';
 
 export interface LingerOptions {

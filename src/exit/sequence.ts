@@ -123,7 +123,7 @@ export class ExitSequence {
       const { code } = this.#pendingRuns;
       if (code !== 0 || reporter.ownCode !== 0) process.exitCode = code;
     }
-    const mayHang = hasRun || executors.hasBusyThread;
+    const mayHang = hasRun || executors.hasUnjoinedThread;
     const risk = wasHandedOver
       ? this.#pendingRuns.risk
       : mayHang

@@ -1,11 +1,10 @@
 import type { Executors } from '../executors/executors.js';
-import { DEFAULT_TIMEOUT } from '../plan/options.js';
 import { clock, nextTurn, pollUntil, settleBy } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
 import { drainOutput } from '../runtime/stdio.js';
 import { Risk } from '../runtime/shared-state.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
-import { JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
+import { DEFAULT_TIMEOUT, JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
 
 /** After a forced exit, all waits together get this long. */
 const FORCED_WAIT_MS = 100;
@@ -64,6 +63,6 @@ export class ExitWaits {
 }
 
 export function assessRisk(executors: Executors, scope: 'pool' | 'poolAfterLoop'): Risk {
-  if (executors.hasBusyThread || hasPendingIo(scope)) return Risk.seen;
+  if (executors.hasUnjoinedThread || hasPendingIo(scope)) return Risk.seen;
   return executors.hasAbandonedFunction ? Risk.suspected : Risk.none;
 }

@@ -212,7 +212,7 @@ export class Instance implements Peer {
       this.#exitSequence.watchdog?.stop(),
     ]);
     // A thread that will not stop would hang the exit, which only our `exit` listener can prevent.
-    if (this.#executors.hasBusyThread) this.#exitListener.attach();
+    if (this.#executors.hasUnjoinedThread) this.#exitListener.attach();
   }
 
   /** The application's own listeners for a trigger are about to have their turn. */

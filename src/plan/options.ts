@@ -1,6 +1,7 @@
 import type { ResourceLimits } from 'node:worker_threads';
 import { fs, path } from '../runtime/builtins.js';
 import { createError, showValue } from '../runtime/errors.js';
+import { DEFAULT_TIMEOUT } from '../timing.js';
 import {
   aBoolean,
   aDelay,
@@ -63,9 +64,6 @@ export interface Settings extends Pick<
   stallTimeout: number;
   afterApp: boolean;
 }
-
-/** Under the 10 s that Docker waits before SIGKILL. */
-export const DEFAULT_TIMEOUT = 9000;
 
 const aSize: Rule = {
   accepts: (value) => typeof value === 'number' && Number.isFinite(value) && value > 0,

@@ -2,6 +2,7 @@
 import type { Policy } from '../plan/types.js';
 import {
   ABORT_GRACE_MS,
+  getShare,
   OVERTIME_LIMIT_MS,
   OVERTIME_MS,
   TAKEOVER_MS,
@@ -42,7 +43,7 @@ export class Budget {
     this.#deadline = startedAt + timeout;
     this.#limit = previous?.limit ?? this.#deadline;
     this.#killBy = previous?.killBy ?? -Infinity;
-    this.#perPhase = sharesDeadline && timeout !== Infinity ? timeout / 10 : 0;
+    this.#perPhase = sharesDeadline && timeout !== Infinity ? getShare(timeout) : 0;
   }
 
   /** The time of a phase that starts at `now`, with its `own` reserve. */

@@ -2,6 +2,7 @@ import { listReserves, runsFor } from '../plan/plan.js';
 import type { Handler, Policy, Reason, Step } from '../plan/types.js';
 import { describeInterruption, type ErrorInfo } from '../runtime/error-info.js';
 import { showValue } from '../runtime/errors.js';
+import { getShare } from '../timing.js';
 import { Budget, findKillTime, findLatestStart, isOverdue, type PhaseTime } from './budget.js';
 import { roundTime, type Outcome } from './outcome.js';
 import { PartsTask } from './parts-task.js';
@@ -215,7 +216,7 @@ export class Run {
   #explain(phase: PhaseStart): PhaseTime {
     const { policy, startedAt } = this.#options;
     const used = phase.at - startedAt;
-    if (!policy.sharesDeadline || used < policy.timeout / 10) return phase;
+    if (!policy.sharesDeadline || used < getShare(policy.timeout)) return phase;
     let text: string | undefined;
     return { ...phase, shortage: () => (text ??= this.#describeShortage(phase.number, used)) };
   }

@@ -24,20 +24,18 @@ let poolThreads: string[] | undefined;
 export function hasPendingIo(scope: 'writes' | 'pool' | 'poolAfterLoop'): boolean {
   if (scope === 'writes') return isListed(POOL_REQUEST, SOCKET_REQUEST);
   if (scope === 'poolAfterLoop') {
-    if (HAS_NAMES) return hasBusyPoolThread() ?? isListed(POOL_REQUEST);
-    return (
-      (isListed(POOL_REQUEST) && staysBlocked()) || (HAS_EXECVE && hasBusyPoolThread() === true)
-    );
+    if (HAS_NAMES) return isLibuvBusy() ?? isListed(POOL_REQUEST);
+    return (isListed(POOL_REQUEST) && staysBlocked()) || (HAS_EXECVE && isLibuvBusy() === true);
   }
   // Without `execve`, mistaking another thread for the pool's could cost the exit code.
-  return isListed(POOL_REQUEST) || (HAS_EXECVE && hasBusyPoolThread() === true);
+  return isListed(POOL_REQUEST) || (HAS_EXECVE && isLibuvBusy() === true);
 }
 
 /**
  * Node lists neither crypto and zlib jobs nor, in 26, `readFile`. Linux shows the threads that run
  * them; elsewhere the answer is `undefined`. Where threads have no names, any other thread counts.
  */
-export function hasBusyPoolThread(): boolean | undefined {
+export function isLibuvBusy(): boolean | undefined {
   return listBusyStates()?.some(Boolean);
 }
 

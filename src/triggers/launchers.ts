@@ -1,6 +1,7 @@
 // What particular launchers need of a process that is asked to stop.
 import type { Cause } from '../plan/types.js';
 import { clock, sleepUntil } from '../runtime/clock.js';
+import { getShare } from '../timing.js';
 
 const IS_UNDER_TSX = process.execArgv.some((word) => /tsx[/\\]dist[/\\]preflight/.test(word));
 const TSX_REPEAT_MS = 100;
@@ -12,7 +13,7 @@ const TSX_REPEAT_MS = 100;
  */
 export function afterTrigger({ trigger }: Cause, timeout: number): Promise<void> {
   return IS_UNDER_TSX && (trigger === 'SIGINT' || trigger === 'SIGTERM')
-    ? sleepUntil(clock.now() + Math.min(TSX_REPEAT_MS, timeout / 10))
+    ? sleepUntil(clock.now() + Math.min(TSX_REPEAT_MS, getShare(timeout)))
     : Promise.resolve();
 }
 

@@ -2,7 +2,7 @@
 import type { AsyncHook } from 'node:async_hooks';
 import { atInBackground, clock } from '../runtime/clock.js';
 import { wrapMethod } from '../runtime/patch.js';
-import { hasBusyPoolThread } from '../runtime/pending-io.js';
+import { isLibuvBusy } from '../runtime/pending-io.js';
 import { getSharedState, runAsOurs } from '../runtime/shared-state.js';
 import { identifyRunningListener, isMadeByNode } from './call-sites.js';
 import { watchClosings } from './closings.js';
@@ -201,7 +201,7 @@ export class ListenerWork {
 
   #hasPoolJob(): boolean {
     if (this.#poolJobs.size === 0) return false;
-    if (hasBusyPoolThread()) this.#poolJobAt = clock.now();
+    if (isLibuvBusy()) this.#poolJobAt = clock.now();
     return clock.now() < this.#poolJobAt + POOL_QUIET_MS;
   }
 }

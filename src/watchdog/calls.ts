@@ -33,7 +33,7 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
   return {
     halt(spared) {
       void executors.stop(spared);
-      return executors.hasThreadAtWork || hasPendingIo('poolAfterLoop');
+      return executors.isModuleRunning || hasPendingIo('poolAfterLoop');
     },
     read: (id, part) =>
       readNow(

@@ -8,12 +8,12 @@ import type {
   RunRequest,
 } from '../../src/executors/protocol.js';
 import { crashWith, describeDeath } from '../../src/executors/runner.js';
-import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
 import { reviveReason } from '../../src/plan/reason.js';
 import type { Finish, Result } from '../../src/run/ports.js';
 import { clock, nextTurn } from '../../src/runtime/clock.js';
 import { describeError, describeTimeout } from '../../src/runtime/error-info.js';
 import type { Fd } from '../../src/runtime/output.js';
+import { DEFAULT_TIMEOUT } from '../../src/timing.js';
 import { awaitWrites, callExitListeners, listExitListeners, watchHandles } from './leftovers.js';
 import { loadExport } from './load.js';
 

@@ -1,10 +1,10 @@
-import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
 import { buildReport } from '../../src/report/build.js';
 import { isText, publish } from '../../src/report/publish.js';
 import type { Outcome } from '../../src/run/outcome.js';
 import { clock, sleepUntil } from '../../src/runtime/clock.js';
 import { EXIT_TIMEOUT, PendingRuns, Risk } from '../../src/runtime/shared-state.js';
 import {
+  DEFAULT_TIMEOUT,
   MAIN_ANSWER_MS,
   OVERTIME_LIMIT_MS,
   REPORT_LIMIT_MS,
@@ -74,13 +74,13 @@ export class RescueEnding {
   }
 
   /** Counts the run. If it was the last, the process ends, by a kill if need be. */
-  async exit(code: number, hasThreadAtWork: boolean): Promise<void> {
+  async exit(code: number, isModuleRunning: boolean): Promise<void> {
     const main = this.#main;
     const isInsideExit = main.isInsideExit && main.isReachable;
     // What stuck code has started cannot be known.
     this.#pendingRuns.note(
       code,
-      hasThreadAtWork ? Risk.seen : isInsideExit ? Risk.none : Risk.suspected,
+      isModuleRunning ? Risk.seen : isInsideExit ? Risk.none : Risk.suspected,
     );
     const isLast = this.#pendingRuns.finish();
     if (isInsideExit) main.tell(['resume']);

@@ -1,5 +1,4 @@
 import { Executors } from '../../src/executors/executors.js';
-import { DEFAULT_TIMEOUT } from '../../src/plan/options.js';
 import { reviveReason } from '../../src/plan/reason.js';
 import type { Step } from '../../src/plan/types.js';
 import { Run } from '../../src/run/coordinator.js';
@@ -7,7 +6,7 @@ import { clock, settleBy } from '../../src/runtime/clock.js';
 import { describeTimeout, type ErrorInfo } from '../../src/runtime/error-info.js';
 import { tryCall } from '../../src/runtime/errors.js';
 import { createRequire, setHostFiles } from '../../src/runtime/files.js';
-import { SHORT_WAIT_MS } from '../../src/timing.js';
+import { getShareOfRest, SHORT_WAIT_MS } from '../../src/timing.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
 import { DirectOutput } from './direct-output.js';
 import type { JournalReader } from './journal-reader.js';
@@ -82,7 +81,7 @@ export class Rescue {
     const halting = executor.halt();
     const code = await ending.report(outcome);
     await stopping;
-    await ending.exit(code, this.#executors.hasThreadAtWork || (await halting) === true);
+    await ending.exit(code, this.#executors.isModuleRunning || (await halting) === true);
   }
 
   /** As in any run, a module is to be on its thread before a function of its phase can block. */
@@ -90,7 +89,7 @@ export class Rescue {
     const steps = this.#journal.listOpen().flatMap(({ step, attempt }) => (attempt ? [] : step));
     const phases = new Set(steps.filter(({ module }) => !module).map(({ phase }) => phase));
     if (this.#isForced || !steps.some(({ module, phase }) => module && phases.has(phase))) return;
-    const ms = Math.min(deadline - clock.now(), DEFAULT_TIMEOUT) / 10;
+    const ms = getShareOfRest(deadline - clock.now());
     await settleBy(
       clock.now() + ms,
       this.#executors.ready().catch(() => {}),
