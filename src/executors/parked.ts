@@ -3,7 +3,6 @@ import type { Call, Result } from '../run/ports.js';
 import { util } from '../runtime/builtins.js';
 import { describeInterruption, reviveError } from '../runtime/error-info.js';
 import { createError } from '../runtime/errors.js';
-import { trapExit } from '../runtime/trap-exit.js';
 import { failWith, invoke, isIdle, isThenable } from './invoke.js';
 
 /** Each is spelt out, because the application may have changed `inspect.defaultOptions`. */
@@ -20,11 +19,9 @@ const PLAIN = {
 export function callParked(handler: Handler, call: Call): Result {
   let result: Result | undefined;
   try {
-    trapExit(() => {
-      const fn = (...args: never[]): unknown => requireSettled(handler.fn?.(...args));
-      const data = readNow(handler.read(), '`data` function').data;
-      invoke(fn, handler.step.signature, { ...call, data }, (ended) => (result = ended));
-    });
+    const fn = (...args: never[]): unknown => requireSettled(handler.fn?.(...args));
+    const data = readNow(handler.read(), '`data` function').data;
+    invoke(fn, handler.step.signature, { ...call, data }, (ended) => (result = ended));
   } catch (error) {
     result = failWith(error);
   }

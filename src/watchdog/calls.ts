@@ -12,7 +12,7 @@ import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-stat
 import { hasPendingIo } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import { OUTPUT_INTERVAL_MS } from '../timing.js';
-import type { MainThreadCalls } from './messages.js';
+import { RUNS_USER_CODE, type MainThreadCall, type MainThreadCalls } from './messages.js';
 
 /** A `vm` timeout needs five, and the watchdog may be starting a thread at the same time. */
 const SPARE_DESCRIPTORS = 16;
@@ -36,15 +36,8 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
       return executors.isModuleRunning || hasPendingIo('poolAfterLoop');
     },
     read: (id, part) =>
-      readNow(
-        trapExit(() => (part === undefined ? handler(id).read() : parts(id).read(part))),
-        '`data` function',
-      ),
-    pullPart: (id, part) =>
-      readNow(
-        trapExit(() => parts(id).get(part)),
-        '`parts` iterable',
-      ),
+      readNow(part === undefined ? handler(id).read() : parts(id).read(part), '`data` function'),
+    pullPart: (id, part) => readNow(parts(id).get(part), '`parts` iterable'),
     readEnv: copyEnv,
     ping() {},
     releasePart: (id, part) => parts(id).release(part),
@@ -52,8 +45,13 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
     closeParts: (id) => parts(id).close(),
     callFunction: (id, call) => callParked(handler(id), { ...call, reason: targets.getReason() }),
     judge: (outcome) => reporter.judge({ ...outcome, reason: targets.getReason() }),
-    announce: (report) => trapExit(() => reporter.announce(report)),
+    announce: (report) => reporter.announce(report),
   };
+}
+
+export function makeCall(calls: MainThreadCalls, { name, args, cutAt }: MainThreadCall): unknown {
+  const call = (): unknown => Reflect.apply(calls[name], undefined, args);
+  return RUNS_USER_CODE[name] ? callUntil(cutAt, () => trapExit(call)) : call();
 }
 
 /** Holds the main thread, answering the calls of every watchdog in the process, until `isDone`. */
@@ -77,7 +75,7 @@ let context: Context | undefined;
  * Calls `action`, and cuts it off at `cutAt` unless it is inside a native call. That is safe only on
  * a parked thread, which never returns to its event loop.
  */
-export function callUntil(cutAt: number, action: () => unknown): unknown {
+function callUntil(cutAt: number, action: () => unknown): unknown {
   if (cutAt === Infinity || !hasSpareDescriptors()) return action();
   const vm = process.getBuiltinModule('node:vm');
   const timeout = Math.min(Math.ceil(cutAt - clock.now()), 2 ** 31 - 1);

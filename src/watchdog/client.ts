@@ -9,7 +9,7 @@ import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
-import { callUntil, createCalls, park } from './calls.js';
+import { createCalls, makeCall, park } from './calls.js';
 import { getStallInterval, Heartbeat, type RunOwner } from './heartbeat.js';
 import { Journal } from './journal.js';
 import type {
@@ -212,10 +212,11 @@ export class WatchdogClient {
     const port = this.journal.channel.port1;
     this.#options.executors.flush();
     for (let received; (received = workerThreads.receiveMessageOnPort(port));) {
-      const { serial, name, args, cutAt } = received.message as MainThreadCall;
+      const call = received.message as MainThreadCall;
+      const { serial, name, args } = call;
       this.#answering++;
       try {
-        const value = callUntil(cutAt, () => Reflect.apply(this.#calls[name], undefined, args));
+        const value = makeCall(this.#calls, call);
         const transfer = name === 'read' ? (value as Payload).transfer : [];
         port.postMessage({ type: 'answer', serial, value } satisfies Entry, transfer);
       } catch (thrown) {

@@ -78,7 +78,27 @@ export interface MainThreadCalls {
   exit(): void;
 }
 
-/** One of those, on its way. It is answered by an `answer` entry. */
+/**
+ * Which calls run the user's code. Those have a time at which they are cut off, and a
+ * `process.exit()` inside one throws.
+ */
+export const RUNS_USER_CODE: Record<keyof MainThreadCalls, boolean> = {
+  read: true,
+  pullPart: true,
+  closeParts: true,
+  callFunction: true,
+  judge: true,
+  announce: true,
+  halt: false,
+  releasePart: false,
+  pollFinish: false,
+  readEnv: false,
+  ping: false,
+  resume: false,
+  exit: false,
+};
+
+/** A call on its way. It is answered by an `answer` entry. */
 export interface MainThreadCall {
   serial: number;
   name: keyof MainThreadCalls;

@@ -322,3 +322,39 @@ test('after a function was cut off, a process.exit() is trapped no longer', asyn
   );
   t.like(result, { code: 124, lines: ['false', 'true'] });
 });
+
+for (const place of ["a source's finally", 'the exitCode option']) {
+  for (const act of ['exits', 'spins']) {
+    test(`inside the exit, ${place} that ${act} costs neither the flush nor the report`, async (t) => {
+      const result = await runScript(
+        t,
+        async ({ createShutdown, handlers, faults, args }) => {
+          const fault = Reflect.get(await import(faults), args.act);
+          const exitCode = args.place.includes('exitCode') ? fault : undefined;
+          const shutdown = createShutdown({ timeout: 2500, triggers: ['exit'], exitCode });
+          shutdown.register(faults, {
+            export: 'neverSettles',
+            timeout: 100,
+            *parts() {
+              try {
+                for (;;) yield 1;
+              } finally {
+                if (!exitCode) fault();
+              }
+            },
+          });
+          shutdown.register(handlers, {
+            phase: 2,
+            reserve: 1000,
+            timeout: 200,
+            data: () => 'saved',
+          });
+          await shutdown.ready();
+          process.exit(0);
+        },
+        { args: { place, act } },
+      );
+      t.like(result, { code: 124, lines: ['saved'], report: { exitCode: 124 } });
+    });
+  }
+}

@@ -6,11 +6,12 @@ import { connectInspector, evaluateIn, readStack } from '../../src/runtime/inspe
 import { PendingRuns, SHARED_STATE_KEY } from '../../src/runtime/shared-state.js';
 import { MAIN_ANSWER_MS, SHORT_WAIT_MS } from '../../src/timing.js';
 import { Heartbeat } from '../../src/watchdog/heartbeat.js';
-import type {
-  Entry,
-  MainThreadCall,
-  MainThreadCalls,
-  WatchdogData,
+import {
+  RUNS_USER_CODE,
+  type Entry,
+  type MainThreadCall,
+  type MainThreadCalls,
+  type WatchdogData,
 } from '../../src/watchdog/messages.js';
 import type { EntryOf } from './journal-reader.js';
 
@@ -19,11 +20,9 @@ export const MAIN_STUCK = 'the main thread was stuck';
 /** How long one evaluation holds a parked main thread before the next relieves it. */
 const HOLD_MS = 5;
 
-const USER_CODE = ['judge', 'announce'];
-
-type Name = keyof MainThreadCalls;
-type Request<Of extends Name> = [name: Of, ...args: Parameters<MainThreadCalls[Of]>];
-type Answer<Of extends Name> = ReturnType<MainThreadCalls[Of]>;
+export type Name = keyof MainThreadCalls;
+export type Request<Of extends Name> = [name: Of, ...args: Parameters<MainThreadCalls[Of]>];
+export type Answer<Of extends Name> = ReturnType<MainThreadCalls[Of]>;
 
 /**
  * The watchdog's reach into the main thread, which answers calls while it is parked. Inside
@@ -34,6 +33,8 @@ type Answer<Of extends Name> = ReturnType<MainThreadCalls[Of]>;
 export class MainThreadLink {
   readonly isInsideExit: boolean;
   isReachable: boolean;
+  /** Settles when the user's code that has been asked for has returned, or has been cut off. */
+  userCode: Promise<unknown> | undefined;
   readonly #data: WatchdogData;
   /** The calls that have not been answered, by their serial number. */
   readonly #open = new Map<number, (answer: Omit<EntryOf<'answer'>, 'type' | 'serial'>) => void>();
@@ -99,14 +100,15 @@ export class MainThreadLink {
   }
 
   /**
-   * Rejects with what the main thread threw. Code of the user's that is still running at `cutAt` is
+   * Rejects with what the main thread threw. Code of the user's that is still running at `limit` is
    * cut off. Only a native call outlasts that, and the main thread is then out of reach.
    */
-  call<Of extends Name>([name, ...args]: Request<Of>, cutAt = Infinity): Promise<Answer<Of>> {
+  call<Of extends Name>([name, ...args]: Request<Of>, limit: number): Promise<Answer<Of>> {
     const serial = ++this.#serial;
+    const cutAt = RUNS_USER_CODE[name] ? limit : Infinity;
     this.#data.journal.postMessage({ serial, name, args, cutAt } satisfies MainThreadCall);
     new PendingRuns(this.#data.pendingRuns).announceCall();
-    return new Promise((resolve, reject) => {
+    const answer = new Promise<Answer<Of>>((resolve, reject) => {
       const cancel = clock.at(cutAt + MAIN_ANSWER_MS, () => {
         this.isReachable = false;
         for (const settle of this.#open.values()) settle({ error: describeTimeout(MAIN_STUCK) });
@@ -118,11 +120,13 @@ export class MainThreadLink {
         else resolve(value as Answer<Of>);
       });
     });
+    if (RUNS_USER_CODE[name]) this.userCode = answer.catch(() => {});
+    return answer;
   }
 
   /** For a call whose answer does not matter, and may never come. */
   tell<Of extends Name>(request: Request<Of>): void {
-    this.call(request).catch(() => {});
+    this.call(request, Infinity).catch(() => {});
   }
 
   /** The answer, unless the main thread is out of reach, throws, or has not answered by `limit`. */
@@ -131,10 +135,9 @@ export class MainThreadLink {
     limit = clock.now() + MAIN_ANSWER_MS,
   ): Promise<Answer<Of> | undefined> {
     if (!this.isReachable) return undefined;
-    const cutAt = USER_CODE.includes(request[0]) ? limit : Infinity;
     return settleBy(
       limit,
-      this.call(request, cutAt).catch(() => undefined),
+      this.call(request, limit).catch(() => undefined),
     );
   }
 

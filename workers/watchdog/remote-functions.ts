@@ -9,8 +9,6 @@ const POLL_MS = 3;
 
 /** Calls function handlers on the parked main thread, one at a time. */
 export class RemoteFunctions {
-  /** Settles when the function that is running has returned, or has been cut off. */
-  running: Promise<unknown> | undefined;
   readonly #main: MainThreadLink;
   readonly #findCutTime: (step: Step) => number;
   readonly #queue = new Set<Job>();
@@ -63,7 +61,7 @@ export class RemoteFunctions {
     const { reason: _mainHasIt, ...facts } = job.begin();
     // Without a deadline to end the wait, a thread that is out of reach is given up at once.
     const cutAt = this.#main.isReachable ? this.#findCutTime(step) : clock.now();
-    this.running = this.#main
+    void this.#main
       .call(['callFunction', step.id, facts], cutAt)
       .catch(failWith)
       .then((result) => {

@@ -1,8 +1,16 @@
 import { restoreBuffers } from '../../src/plan/payload.js';
 import type { Handler, PartSource, Payload, Step } from '../../src/plan/types.js';
+import { clock } from '../../src/runtime/clock.js';
 import { describeTimeout, reviveError } from '../../src/runtime/error-info.js';
+import { SHORT_WAIT_MS } from '../../src/timing.js';
 import type { HandlerRecord } from './journal-reader.js';
-import { MAIN_STUCK, type MainThreadLink } from './main-thread-link.js';
+import {
+  MAIN_STUCK,
+  type Answer,
+  type MainThreadLink,
+  type Name,
+  type Request,
+} from './main-thread-link.js';
 
 /** A handler for the watchdog's run, which reads its data from the main thread. */
 export function createRemoteHandler(
@@ -11,7 +19,7 @@ export function createRemoteHandler(
   findCutTime: (step: Step) => number,
 ): Handler {
   const { id, source } = step;
-  const call: MainThreadLink['call'] = (request) =>
+  const call = <Of extends Name>(request: Request<Of>): Promise<Answer<Of>> =>
     main.isReachable
       ? main.call(request, findCutTime(step))
       : Promise.reject(reviveError(describeTimeout(MAIN_STUCK)));
@@ -26,7 +34,9 @@ export function createRemoteHandler(
     get: (index) => call(['pullPart', id, index]),
     read: (index) => call(['read', id, index]).then(restoreBuffers),
     release: (index) => void main.ask(['releasePart', id, index]),
-    close: () => void main.ask(['closeParts', id]),
+    // A source's `finally` gets a moment even if the phase is over.
+    close: () =>
+      void main.ask(['closeParts', id], Math.max(findCutTime(step), clock.now() + SHORT_WAIT_MS)),
   };
   return { step, read, parts: source === 'parts' ? parts : undefined };
 }

@@ -106,7 +106,7 @@ export class RescueExecutor implements Executor {
 
   awaitQuiet(limit: number): Promise<unknown> {
     return Promise.all([
-      settleBy(limit, Promise.all([this.#relaying, this.#functions.running])),
+      settleBy(limit, Promise.all([this.#relaying, this.#main.userCode])),
       this.#output.catchUp(limit),
     ]);
   }
