@@ -62,7 +62,7 @@ function update(target: unknown, change: (timeouts: Registration['timeouts']) =>
     policy: { timeout: Infinity, onError: 'continue', sharesDeadline: false, order: 'together' },
     exitCode: ({ status }) => (status === 'ok' ? Number(process.exitCode ?? 0) : 1),
     linger: 2000,
-    goesFirst: true,
+    prependsListeners: true,
     hearsLaterTriggers: false,
   }));
   // The handlers for a signal are fixed as it arrives.

@@ -1,6 +1,5 @@
 // What the two adapters that own the process have in common.
-import type { Behaviour } from '../instance/behaviour.js';
-import { Instance } from '../instance/instance.js';
+import { Instance, type Behaviour } from '../instance/instance.js';
 import { createHandler, type HandlerOptions } from '../plan/handler.js';
 import { resolveOptions } from '../plan/options.js';
 import type { Report } from '../plan/report-types.js';
@@ -8,7 +7,7 @@ import type { Cause, Policy } from '../plan/types.js';
 
 export interface InstanceOptions extends Pick<
   Behaviour,
-  'goesFirst' | 'hearsLaterTriggers' | 'onNonTerminatingFailure'
+  'prependsListeners' | 'hearsLaterTriggers' | 'onNonTerminatingFailure'
 > {
   /** The adapter may go on changing it. */
   policy: Policy;
@@ -30,7 +29,7 @@ export function createInstance({
     exitCode: (report: Report) =>
       (report.status === 'forced' ? Number(process.exitCode) : exitCode(report)) & 255,
   };
-  return new Instance(settings, { ...behaviour, isNative: false });
+  return new Instance(settings, { ...behaviour, print: 'errors' });
 }
 
 /** Registers a function or a module that is called with the trigger's argument. */

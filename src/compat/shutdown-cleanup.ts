@@ -72,7 +72,7 @@ let hasBegunPhases = false;
 const instance = createInstance({
   policy,
   exitCode: chooseExitCode,
-  goesFirst: false,
+  prependsListeners: false,
   hearsLaterTriggers: true,
   linger: 0,
   onNonTerminatingFailure(rows) {

@@ -13,28 +13,25 @@ const THREAD_WAIT_MS = process.pid === 1 && !HAS_EXECVE ? 10 * JOIN_MS : JOIN_MS
 
 /** The waits between the last handler and the exit, each with a limit. */
 export class ExitWaits {
-  deadline: number;
-  /** The user has insisted on the exit. */
-  isForced = false;
+  readonly #getDeadline: () => number;
   readonly #forcedLimit: Promise<void>;
   #reachForcedLimit!: () => void;
 
-  constructor(deadline: number) {
-    this.deadline = deadline;
+  constructor(getDeadline = (): number => Infinity) {
+    this.#getDeadline = getDeadline;
     this.#forcedLimit = new Promise((resolve) => (this.#reachForcedLimit = resolve));
   }
 
-  force(): void {
-    this.isForced = true;
+  hurry(): void {
     clock.at(clock.now() + FORCED_WAIT_MS, this.#reachForcedLimit);
   }
 
   /** Waits for `work`, if there is any, but not beyond the deadline. */
   async wait(work: Promise<unknown> | undefined, most = Infinity): Promise<void> {
     if (!work) return;
-    const now = clock.now();
+    const [now, deadline] = [clock.now(), this.#getDeadline()];
     // With no deadline, a stalled reader still must not hold the process for ever.
-    const left = this.deadline === Infinity ? DEFAULT_TIMEOUT : this.deadline - now;
+    const left = deadline === Infinity ? DEFAULT_TIMEOUT : deadline - now;
     const limit = now + Math.min(most, Math.max(left, SHORT_WAIT_MS));
     await settleBy(limit, Promise.race([work, this.#forcedLimit]));
   }

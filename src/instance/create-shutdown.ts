@@ -9,9 +9,8 @@ import { isInsideHost } from '../runtime/host-mark.js';
 import { warn } from '../runtime/output.js';
 import { chooseTriggers } from '../triggers/defaults.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
-import { NATIVE } from './behaviour.js';
 import type { Listener, ShutdownEvents } from './events.js';
-import { Instance } from './instance.js';
+import { PolicyInstance } from './policy.js';
 import { scheduleWarmUp } from './warm-up.js';
 
 export interface Shutdown {
@@ -62,9 +61,8 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
   const isTested = isInsideTestRunner();
   // A long synchronous test is no stall.
   const stallTimeout = isTested ? Infinity : settings.stallTimeout;
-  const instance = new Instance({ ...settings, triggers, stallTimeout }, NATIVE);
+  const instance = new PolicyInstance({ ...settings, triggers, stallTimeout });
   const wantsSignals = triggers.some(isSignal);
-  if (wantsSignals) instance.listeners.includeLaunchers();
   if (wantsSignals && !isTested && !workerThreads.isMainThread) {
     warn(
       'ERR_LASTRITES_NOT_MAIN_THREAD',

@@ -8,8 +8,7 @@ import { timers } from '../runtime/builtins.js';
 import { isDebuggable } from '../runtime/inspector.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
 import { startLibuvPool } from '../runtime/task-limit.js';
-import { NATIVE } from './behaviour.js';
-import { Instance } from './instance.js';
+import { PolicyInstance } from './policy.js';
 
 let isScheduled = false;
 
@@ -22,7 +21,7 @@ export function scheduleWarmUp(): void {
 
 async function warmUp(): Promise<void> {
   const settings = resolveOptions({ triggers: [], warm: false, reporter: false });
-  const standIn = new Instance(settings, NATIVE);
+  const standIn = new PolicyInstance(settings);
   standIn.add(
     createHandler(async () => [hasPendingIo('pool'), isDebuggable()], {}, 'context'),
     false,

@@ -29,8 +29,9 @@ export class Reporter {
     this.#onEnd = onEnd;
   }
 
-  get status(): Report['status'] | undefined {
-    return this.#last?.status;
+  /** As it was last published. */
+  get report(): Report | undefined {
+    return this.#last;
   }
 
   /** The application's own wish, as the system will see it. */

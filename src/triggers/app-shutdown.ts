@@ -10,28 +10,42 @@ import { listOtherListeners, markAsOurs } from './own-listeners.js';
  * the business of exit/exit-listener.ts. The other two end a `wait`.
  */
 export class AppShutdown {
-  readonly work = new ListenerWork();
-  /** It has ended or run out of time. What its listeners do at a repeated signal is not waited for. */
-  #isOver = false;
-  /** Under `afterApp`: it listens for the signal that has come, so the handlers wait for it. */
-  goesFirst = false;
+  readonly work: ListenerWork;
+  /**
+   * - `beside`: it runs, if there is one, alongside the handlers.
+   * - `awaited`: under `afterApp`, it listens for the signal that has come.
+   * - `over`: what its listeners do at a repeated signal is not waited for.
+   */
+  #stage: 'beside' | 'awaited' | 'over' = 'beside';
   #wake: ((hasEnded: boolean) => void) | undefined;
+
+  constructor(getDeadline: () => number) {
+    this.work = new ListenerWork(getDeadline);
+  }
+
+  get isAwaited(): boolean {
+    return this.#stage === 'awaited';
+  }
+
+  goFirst(): void {
+    this.#stage = 'awaited';
+  }
 
   /** Its listeners for a trigger are about to have their turn. */
   follow(listeners: Function[], name: string): void {
-    if (!isSignal(name) || !(this.goesFirst || this.#isOver)) this.work.follow(listeners);
+    if (!isSignal(name) || this.#stage === 'beside') this.work.follow(listeners);
   }
 
   /** Somebody has called `shutdown.exit()`. */
   noteExitCall(): void {
-    if (this.goesFirst) this.end();
+    if (this.isAwaited) this.end();
     else this.work.excuseCaller();
   }
 
   /** Without us, a crash that nobody listens for would have been its end. */
   noteCrash(name: string): void {
     const isHeard = [name, 'uncaughtException'].some((one) => listOtherListeners(one).length > 0);
-    if (this.goesFirst && !isHeard) this.end();
+    if (this.isAwaited && !isHeard) this.end();
   }
 
   /** It has sent itself one of our triggers, after `trigger` began the shutdown. */
@@ -41,7 +55,7 @@ export class AppShutdown {
   }
 
   end(): void {
-    this.#isOver = true;
+    this.#stage = 'over';
     this.work.stop();
     this.work.hasUsedLoop = false;
     this.#wake?.(true);

@@ -1,20 +1,18 @@
 // What particular launchers need of a process that is asked to stop.
 import type { Cause } from '../plan/types.js';
-import { clock, sleepUntil } from '../runtime/clock.js';
 import { getShare } from '../timing.js';
 
 const IS_UNDER_TSX = process.execArgv.some((word) => /tsx[/\\]dist[/\\]preflight/.test(word));
 const TSX_REPEAT_MS = 100;
 
 /**
- * Resolves when the main thread may be blocked: once the trigger's other listeners have had their
- * turn. The `tsx` command needs longer: it can miss the acknowledgement of a signal that went to the
- * whole group, then sends it again after 30 ms, and kills a process that takes 30 more to answer.
+ * For how long after a trigger the main thread must not be blocked. The `tsx` command can miss the
+ * acknowledgement of a signal that went to the whole group. It then sends it again after 30 ms, and
+ * kills a process that takes 30 more to answer.
  */
-export function afterTrigger({ trigger }: Cause, timeout: number): Promise<void> {
-  return IS_UNDER_TSX && (trigger === 'SIGINT' || trigger === 'SIGTERM')
-    ? sleepUntil(clock.now() + Math.min(TSX_REPEAT_MS, getShare(timeout)))
-    : Promise.resolve();
+export function findHoldBack({ trigger }: Cause, timeout: number): number {
+  const isRepeated = IS_UNDER_TSX && (trigger === 'SIGINT' || trigger === 'SIGTERM');
+  return isRepeated ? Math.min(TSX_REPEAT_MS, getShare(timeout)) : 0;
 }
 
 /** Hears launchers that use other means than a signal. Returns what removes the listeners. */

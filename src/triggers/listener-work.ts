@@ -53,7 +53,7 @@ export class ListenerWork {
   /** Whether any of it needed the event loop, which a promise or a tick does not. */
   hasUsedLoop = false;
   /** A timer that is due after this is a guard, and no work. */
-  deadline = Infinity;
+  readonly #getDeadline: () => number;
   /** By async id, the context in which each callback will run. */
   readonly #contexts = new Map<number, Context>();
   readonly #promises = new Map<number, { promise: unknown; parent: number; owner: unknown }>();
@@ -67,6 +67,10 @@ export class ListenerWork {
   #getOwner: (() => unknown) | undefined;
   #unhook: (() => void) | undefined;
   #cancelCheck: (() => void) | undefined;
+
+  constructor(getDeadline: () => number) {
+    this.#getDeadline = getDeadline;
+  }
 
   /** What is left: nothing, only timers that repeat and so may never end, or work. */
   get pending(): 'none' | 'repeating' | 'work' {
@@ -183,7 +187,7 @@ export class ListenerWork {
       const dueAt = clock.now() + (resource._idleTimeout ?? 0);
       const isRepeating = Boolean(resource._repeat);
       const isOpen = (): boolean =>
-        resource.hasRef?.() === true && !resource._destroyed && dueAt <= this.deadline;
+        resource.hasRef?.() === true && !resource._destroyed && dueAt <= this.#getDeadline();
       this.#track(id, { isOpen, isRepeating, isOneOff: isDeferral && !isRepeating });
     }
   };

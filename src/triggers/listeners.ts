@@ -2,22 +2,18 @@ import type { EventEmitter } from 'node:events';
 import { isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Reason } from '../plan/types.js';
 import { isInsideHost } from '../runtime/host-mark.js';
-import { runAsOurs } from '../runtime/shared-state.js';
-import { catchRethrows, raiseRejection } from './crashes.js';
-import { listenToLaunchers } from './launchers.js';
 import { isOurs, listOtherListeners, markAsOurs } from './own-listeners.js';
-import { isForTestRunner, isVitestStop } from './test-runners.js';
+import { isVitestStop } from './test-runners.js';
 
 export interface ListenersOptions {
-  deliver: (cause: Cause) => void;
+  hear: (cause: Cause & { trigger: string }) => void;
   /** Told of the application's listeners for a trigger, just before they have their turn. */
   follow?: (listeners: Function[], name: string) => void;
-  /** Told whether a signal would start the run, each time that this may have changed. */
-  onSignalChange?: (signal: string, startsRun: boolean) => void;
-  /** Attach ahead of the existing listeners. */
-  goesFirst: boolean;
-  /** As in `Behaviour`. The `exit` event is then heard by the instance's own listener for it. */
-  isNative: boolean;
+  /** Told each time that `isHeard` or `startsRun` may have changed for a name. */
+  onChange?: (name: string) => void;
+  prependsListeners: boolean;
+  /** Names that the owner hears by means of its own, so that they get no listener here. */
+  heardElsewhere?: readonly string[];
   /** The `afterApp` option: a signal must be delivered before any other listener can act on it. */
   afterApp: boolean;
 }
@@ -36,7 +32,6 @@ export class Listeners {
   readonly #options: ListenersOptions;
   /** The signal whose listener is off for the moment, by our own doing. */
   #hidden: string | undefined;
-  #dropLaunchers: (() => void) | undefined;
 
   constructor(options: ListenersOptions) {
     this.#options = options;
@@ -67,9 +62,20 @@ export class Listeners {
     }
   }
 
-  /** Also hears pm2 and a cluster's primary. */
-  includeLaunchers(): void {
-    this.#dropLaunchers = listenToLaunchers(this.#options.deliver);
+  /** The application can remove our listener too, as `removeAllListeners` does. */
+  isHeard(name: string): boolean {
+    const attached = this.#attached.get(name);
+    return !!attached && (name === this.#hidden || emitter.rawListeners(name).includes(attached));
+  }
+
+  isLastToHear(name: string): boolean {
+    return emitter.listeners(name).at(-1) === this.#attached.get(name);
+  }
+
+  /** The application's listeners for the event are about to have their turn. */
+  followOthers(name: string): void {
+    const others = listOtherListeners(name);
+    if (others.length > 0 && this.startsRun(name)) this.#options.follow?.(others, name);
   }
 
   /** The handlers that have `name` in their `on`. */
@@ -96,51 +102,34 @@ export class Listeners {
   }
 
   clear(): void {
-    this.#dropLaunchers?.();
     this.#triggers.clear();
     this.#handlers.clear();
     for (const name of this.#attached.keys()) this.#update(name);
   }
 
   #update(name: string): void {
-    const { goesFirst, isNative, follow } = this.#options;
+    const { prependsListeners, heardElsewhere, follow, hear, onChange } = this.#options;
     // A handler module may import the file that sets up the shutdown. That copy must stay idle.
-    const isWanted = !isInsideHost() && this.has(name) && !(name === 'exit' && isNative);
+    const isWanted = !isInsideHost() && this.has(name) && !heardElsewhere?.includes(name);
     const attached = this.#attached.get(name);
-    const guardsCrashes = isNative && name === 'uncaughtException';
     if (attached && !isWanted) {
       emitter.off(name, attached).off(name, this.#ahead.get(name) ?? attached);
       this.#attached.delete(name);
       this.#ahead.delete(name);
-      if (guardsCrashes) emitter.off('uncaughtExceptionMonitor', this.#guardCrash);
       if (this.#attached.size === 0)
-        emitter.off('newListener', this.#stayAhead).off('removeListener', this.#noteSignal);
+        emitter.off('newListener', this.#stayAhead).off('removeListener', this.#noteRemoval);
     } else if (isWanted && !attached) {
       const listener = markAsOurs((argument: unknown, number: unknown) => {
-        if (isVitestStop(name, number)) this.#stepAside(name);
-        else this.#hear(name, argument, isSignal(name) && typeof number === 'number');
+        if (isVitestStop(name, number)) return this.#stepAside(name);
+        const isFromSystem = isSignal(name) && typeof number === 'number';
+        hear({ reason: toReason(name, argument), trigger: name, argument, isFromSystem });
       });
-      emitter[goesFirst ? 'prependListener' : 'on'](name, listener);
-      if (guardsCrashes) emitter.on('uncaughtExceptionMonitor', this.#guardCrash);
+      emitter[prependsListeners ? 'prependListener' : 'on'](name, listener);
       if (follow && this.#attached.size === 0) emitter.on('newListener', this.#stayAhead);
-      if (this.#attached.size === 0 && isNative) emitter.on('removeListener', this.#noteSignal);
+      if (onChange && this.#attached.size === 0) emitter.on('removeListener', this.#noteRemoval);
       this.#attached.set(name, listener);
     }
-    this.#noteSignal(name);
-  }
-
-  #hear(name: string, argument: unknown, isFromSystem: boolean): void {
-    const { deliver, follow, isNative } = this.#options;
-    // node:test may have started after the application.
-    if (isNative && isForTestRunner(name) && listOtherListeners(name).length > 0) return;
-    this.#follow(name);
-    runAsOurs(() =>
-      deliver({ reason: toReason(name, argument), trigger: name, argument, isFromSystem }),
-    );
-    // Once, however many instances there are.
-    const isLastToHear = emitter.listeners(name).at(-1) === this.#attached.get(name);
-    if (name === 'unhandledRejection' && isNative && this.startsRun(name) && isLastToHear)
-      raiseRejection(argument, (listeners) => follow?.(listeners, name));
+    onChange?.(name);
   }
 
   /** Lets a signal have the effect that it would have without us. */
@@ -149,23 +138,9 @@ export class Listeners {
     if (emitter.listenerCount(name) === 0) process.kill(process.pid, name);
   }
 
-  #follow(name: string): void {
-    const others = listOtherListeners(name);
-    if (others.length > 0 && this.startsRun(name)) this.#options.follow?.(others, name);
-  }
-
-  /** The application can remove our listener too, as `removeAllListeners` does. */
-  readonly #noteSignal = (name: string): void => {
-    if (!isSignal(name) || name === this.#hidden) return;
-    const attached = this.#attached.get(name);
-    const isAttached = attached !== undefined && emitter.rawListeners(name).includes(attached);
-    this.#options.onSignalChange?.(name, isAttached && this.startsRun(name));
+  readonly #noteRemoval = (name: string): void => {
+    if (this.#attached.has(name)) this.#options.onChange?.(name);
   };
-
-  readonly #guardCrash = markAsOurs((_: unknown, origin: unknown): void => {
-    if (this.startsRun('uncaughtException') && !isForTestRunner('uncaughtException'))
-      catchRethrows(origin);
-  });
 
   /** A listener that is prepended later keeps its place, and its work is followed all the same. */
   readonly #stayAhead = (name: string, added: Function): void => {
@@ -175,7 +150,7 @@ export class Listeners {
       if (!attached || emitter.listeners(name).slice(0, 1).every(isOurs)) return;
       if (this.#options.afterApp && isSignal(name))
         return void emitter.prependListener(name, attached).off(name, attached);
-      const listener = this.#ahead.get(name) ?? markAsOurs(() => this.#follow(name));
+      const listener = this.#ahead.get(name) ?? markAsOurs(() => this.followOthers(name));
       emitter.off(name, listener).prependListener(name, listener);
       this.#ahead.set(name, listener);
     });

@@ -69,6 +69,10 @@ export function park(isDone: () => boolean): void {
   shared.isParked = wasParked;
 }
 
+export function awaitHandovers(): void {
+  park(() => !getCallEnds().some((end) => end?.isAwaited()));
+}
+
 let context: Context | undefined;
 
 /**

@@ -9,7 +9,7 @@ import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
-import { createCalls, makeCall, park } from './calls.js';
+import { awaitHandovers, createCalls, makeCall, park } from './calls.js';
 import { getStallInterval, Heartbeat, type RunOwner } from './heartbeat.js';
 import { Journal } from './journal.js';
 import type {
@@ -19,6 +19,7 @@ import type {
   WatchdogData,
   WatchdogNotice,
 } from './messages.js';
+import type { RunTimes, Watchdog } from './port.js';
 import { SignalState } from './signal-state.js';
 import { CAN_HEAR_SIGNALS, startWatchdog, type WatchdogThread } from './thread.js';
 
@@ -38,11 +39,12 @@ export interface WatchdogOptions {
 }
 
 /** The main thread's side of the watchdog: it keeps the journal and the heartbeat, and answers. */
-export class WatchdogClient {
-  readonly journal: Journal;
-  readonly signals = new SignalState();
-  readonly #options: WatchdogOptions;
+export class WatchdogClient implements Watchdog {
   readonly #heartbeat = new Heartbeat();
+  readonly signals = new SignalState(this.#heartbeat);
+  readonly awaitHandovers = awaitHandovers;
+  readonly #journal: Journal;
+  readonly #options: WatchdogOptions;
   readonly #pendingRuns = new PendingRuns(getSharedState().cells);
   readonly #calls: MainThreadCalls;
   readonly #hearsSignals: boolean;
@@ -60,13 +62,14 @@ export class WatchdogClient {
     const { settings, executors, reporter } = (this.#options = options);
     const { warm, stallTimeout } = settings;
     this.#hearsSignals = options.hearsSignals && warm && CAN_HEAR_SIGNALS;
-    this.journal = new Journal({
+    this.#journal = new Journal({
       settings,
       executors,
+      isEnding: () => this.#heartbeat.isArmed,
       beatOrPark: () => this.beatOrPark(),
       wakeWatchdog: () => this.#wake(),
     });
-    const { handlers } = this.journal;
+    const { handlers } = this.#journal;
     this.#calls = {
       ...createCalls({ handlers, executors, reporter, getReason: () => this.#getReason() }),
       resume: () => (this.#offeredAt = undefined),
@@ -74,7 +77,7 @@ export class WatchdogClient {
     };
     if (warm || stallTimeout !== Infinity) this.#start();
     // A main thread that is stuck before the trigger gives no notice, so the journal must be ready.
-    if (this.#hearsSignals || stallTimeout !== Infinity) this.journal.open([]);
+    if (this.#hearsSignals || stallTimeout !== Infinity) this.#journal.open([]);
     if (stallTimeout === Infinity) return;
     const interval = getStallInterval(stallTimeout);
     this.#stallTimer = timers.setInterval(() => this.beatOrPark(), interval).unref();
@@ -90,49 +93,59 @@ export class WatchdogClient {
     this.#thread?.worker.unref();
   }
 
-  /** Has the watchdog hear a signal too, or no longer. */
+  add(handler: Handler): void {
+    this.#journal.add([handler]);
+  }
+
+  remove(handler: Handler): void {
+    this.#journal.remove(handler);
+  }
+
   hear(signal: string, isWanted: boolean): void {
     if (!this.#hearsSignals) return;
     this.signals.setWanted(signal, isWanted, () => this.#wake());
-    if (isWanted || this.#heartbeat.isArmed || this.signals.arrival?.signal !== signal) return;
+    if (isWanted || this.signals.pending?.signal !== signal) return;
     // It came before its listener was removed, and this thread will never take it up.
-    this.signals.arrival = undefined;
+    this.signals.pending = undefined;
     this.#heartbeat.leave(this.#pendingRuns);
   }
 
-  /** Records the start of a run. Returns what records its progress. */
-  follow(
+  recordStart(
     handlers: Handler[],
     { reason, trigger }: Cause,
-    times: { startedAt: number; heardAfter?: number },
+    times: RunTimes,
   ): (entry: ProgressEntry) => void {
     this.#reason = reason;
-    this.journal.open(handlers);
-    this.journal.record({ type: 'start', reason: describeReason(reason), trigger, ...times });
-    return (entry) => this.journal.record(entry);
+    this.#journal.open(handlers);
+    this.#journal.record({ type: 'start', reason: describeReason(reason), trigger, ...times });
+    return (entry) => this.#journal.record(entry);
   }
 
-  /** The process is ending: the run is pending, and from now on the watchdog holds it to this time. */
   arm(deadline: number): void {
     const { settings, reporter } = this.#options;
     const { policy } = settings;
-    this.journal.record({ type: 'ending', deadline, ownCode: reporter.ownCode, policy });
+    this.#journal.record({ type: 'ending', deadline, ownCode: reporter.ownCode, policy });
     this.#start();
     this.#heartbeat.enter(this.#pendingRuns);
     this.#heartbeat.arm(clock.now());
     this.#wake();
   }
 
-  /** Inside `process.exit()`: gives up the rest of the run. `awaitHandovers` waits for it. */
+  sendValues(): void {
+    this.#journal.sendValues();
+  }
+
+  recordStage(stage: 'finished' | 'counted'): void {
+    this.#journal.record({ type: stage });
+  }
+
   handOver(): void {
     if (!this.#thread || this.#thread.worker.threadId === -1) return;
-    this.journal.sendValuesOnce();
     this.#offeredAt = clock.now();
     this.#heartbeat.offer();
     this.#wake();
   }
 
-  /** Beats the heartbeat. If the watchdog has taken the run, it parks this thread and never returns. */
   beatOrPark(): void {
     if (this.#answering > 0 || this.#heartbeat.beat()) return;
     park(() => this.#pendingRuns.isReleased);
@@ -140,16 +153,15 @@ export class WatchdogClient {
     this.#options.exit();
   }
 
-  /** A long synchronous test is no stall. */
   ignoreStalls(): void {
     timers.clearInterval(this.#stallTimer);
-    this.journal.record({ type: 'underTest' });
+    this.#journal.record({ type: 'underTest' });
   }
 
   async stop(): Promise<void> {
     // First, because a thread that is being terminated cannot be asked to let go of a signal.
     this.signals.setWanted('all', false, () => this.#wake());
-    this.journal.close();
+    this.#journal.close();
     timers.clearInterval(this.#stallTimer);
     // This leaves a hole, because the other watchdogs find their entries by index.
     if (this.#index !== undefined) Reflect.deleteProperty(getCallEnds(), this.#index);
@@ -157,7 +169,7 @@ export class WatchdogClient {
   }
 
   #getReason(): Reason {
-    const signal = this.signals.arrival?.signal;
+    const signal = this.signals.pending?.signal;
     return this.#reason ?? (signal ? { type: 'signal', signal } : { type: 'stall' });
   }
 
@@ -176,7 +188,7 @@ export class WatchdogClient {
       isAwaited: () => this.#isAwaited(),
     });
     const data: WatchdogData = {
-      journal: this.journal.channel.port2,
+      journal: this.#journal.channel.port2,
       heartbeat: this.#heartbeat.cells,
       pendingRuns: getSharedState().cells,
       signals: this.signals.buffer,
@@ -209,7 +221,7 @@ export class WatchdogClient {
   }
 
   #answer(): void {
-    const port = this.journal.channel.port1;
+    const port = this.#journal.channel.port1;
     this.#options.executors.flush();
     for (let received; (received = workerThreads.receiveMessageOnPort(port));) {
       const call = received.message as MainThreadCall;
@@ -228,11 +240,6 @@ export class WatchdogClient {
       }
     }
   }
-}
-
-/** Holds a `process.exit()` until every run that was handed over has finished. */
-export function awaitHandovers(): void {
-  park(() => !getCallEnds().some((end) => end?.isAwaited()));
 }
 
 /** In cluster mode pm2 logs by replacing `process.stdout.write`; the descriptors are its own. */

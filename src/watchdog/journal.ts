@@ -16,6 +16,7 @@ const MAX_EARLY_BYTES = 2 ** 20;
 export interface JournalOptions {
   settings: Settings;
   executors: Executors;
+  isEnding(): boolean;
   /** Returns only if this thread still owns the run. */
   beatOrPark(): void;
   wakeWatchdog(): void;
@@ -28,8 +29,6 @@ export class Journal {
   readonly #options: JournalOptions;
   #channel: { port1: MessagePort; port2: MessagePort } | undefined;
   #isOpen = false;
-  /** Whether the `data` values have been copied since the trigger. */
-  #hasValues = false;
   #sentEnv: NodeJS.ProcessEnv | undefined;
   #count = 0;
 
@@ -94,14 +93,8 @@ export class Journal {
     this.record({ type: 'remove', id });
   }
 
-  /** Gives the watchdog new copies of the `data` values, in case it cannot ask for them later. */
   sendValues(): void {
-    this.#hasValues = true;
     for (const handler of this.handlers.values()) this.#sendValue(handler);
-  }
-
-  sendValuesOnce(): void {
-    if (!this.#hasValues) this.sendValues();
   }
 
   #sendEnvironment(): void {
@@ -118,7 +111,7 @@ export class Journal {
     tryCall(() => {
       const payload = { ...(read() as Payload), transfer: [] };
       // A copy that is made before the trigger stays for the life of the process.
-      const isWanted = this.#hasValues || this.#options.settings.stallTimeout !== Infinity;
+      const isWanted = this.#options.isEnding() || this.#options.settings.stallTimeout !== Infinity;
       if (isWanted || (payload.size ?? 0) <= MAX_EARLY_BYTES)
         this.record({ type: 'value', id: step.id, payload });
     });

@@ -1,4 +1,5 @@
 import { os } from '../runtime/builtins.js';
+import type { Heartbeat } from './heartbeat.js';
 
 const WANTED = 0;
 const WATCHED = 1;
@@ -24,19 +25,23 @@ export class SignalState {
   readonly buffer: SharedArrayBuffer;
   readonly #cells: Int32Array;
   readonly #times: Float64Array;
+  readonly #heartbeat: Heartbeat;
 
-  constructor(buffer = new SharedArrayBuffer(32)) {
+  constructor(heartbeat: Heartbeat, buffer = new SharedArrayBuffer(32)) {
+    this.#heartbeat = heartbeat;
     this.buffer = buffer;
     this.#cells = new Int32Array(buffer, 0, 4);
     this.#times = new Float64Array(buffer, 16, 2);
   }
 
-  get arrival(): Arrival | undefined {
+  /** The signal that the watchdog has heard, until the main thread takes it up by arming. */
+  get pending(): Arrival | undefined {
+    if (this.#heartbeat.isArmed) return undefined;
     const [signal] = listSignals(Atomics.load(this.#cells, ARRIVED));
     return signal && { signal, at: this.#times[ARRIVED_AT] as number };
   }
 
-  set arrival(arrival: Arrival | undefined) {
+  set pending(arrival: Arrival | undefined) {
     if (arrival) this.#times[ARRIVED_AT] = arrival.at;
     Atomics.store(this.#cells, ARRIVED, arrival ? toBit(arrival.signal) : 0);
   }

@@ -129,7 +129,7 @@ test('a crash that the application listens for does not end the wait for it', as
   t.like(result, { code: 1, lines: ['heard', 'app', 'handler'] });
 });
 
-for (const end of ['a signal to itself']) {
+for (const end of ['a signal to itself', 'process.exit()']) {
   test(`after ${end}, a main thread out of reach leaves a value in its last state`, async (t) => {
     const { lines } = await shutDown(
       t,

@@ -9,9 +9,11 @@ import { Progress, type TaskProgress } from '../../src/run/progress.js';
 import { workerThreads } from '../../src/runtime/builtins.js';
 import { clock } from '../../src/runtime/clock.js';
 import type { Entry, WatchdogData } from '../../src/watchdog/messages.js';
-import type { Arrival, SignalState } from '../../src/watchdog/signal-state.js';
+import type { SignalState } from '../../src/watchdog/signal-state.js';
 
 export type EntryOf<Type> = Extract<Entry, { type: Type }>;
+
+type Latest = 'environment' | 'start' | 'ending' | 'finished' | 'counted' | 'underTest';
 
 /** A registered handler, and what the watchdog needs in order to run it or to watch it. */
 export interface HandlerRecord {
@@ -27,28 +29,23 @@ export class JournalReader {
   readonly records = new Map<number, HandlerRecord>();
   readonly progress = new Progress();
   /** The latest of each kind of entry that concerns the whole process. */
-  readonly latest: { [Type in Entry['type']]?: EntryOf<Type> } = {};
+  readonly latest: { [Type in Latest]?: EntryOf<Type> } = {};
+  readonly signals: SignalState;
   readonly #data: WatchdogData;
-  readonly #signals: SignalState;
   readonly #threads = new Map<number, { port: MessagePort; last?: ResultCopy }>();
 
   constructor(data: WatchdogData, signals: SignalState) {
     this.#data = data;
-    this.#signals = signals;
+    this.signals = signals;
   }
 
   get policy(): Policy {
     return this.latest.ending?.policy ?? this.#data.policy;
   }
 
-  /** The signal that the watchdog has heard, if the main thread has not taken it up. */
-  get arrival(): Arrival | undefined {
-    return this.latest.ending ? undefined : this.#signals.arrival;
-  }
-
   /** How the run began, or would have if the main thread had heard the signal. Nothing for a stall. */
   get start(): Omit<EntryOf<'start'>, 'type'> | undefined {
-    const { arrival } = this;
+    const arrival = this.signals.pending;
     if (this.latest.start || !arrival) return this.latest.start;
     const { signal, at } = arrival;
     const heardAfter = clock.now() - at;
@@ -61,7 +58,7 @@ export class JournalReader {
 
   get deadline(): number {
     // A signal that joins a run() keeps that run's deadline.
-    const from = this.isRunning ? this.latest.start?.startedAt : this.arrival?.at;
+    const from = this.isRunning ? this.latest.start?.startedAt : this.signals.pending?.at;
     return this.latest.ending?.deadline ?? (from ?? clock.now()) + this.policy.timeout;
   }
 
@@ -127,8 +124,18 @@ export class JournalReader {
       case 'yield':
       case 'source':
         return this.progress.apply(entry);
+      case 'environment':
+      case 'start':
+      case 'ending':
+      case 'finished':
+      case 'counted':
+      case 'underTest':
+        return void Object.assign(this.latest, { [entry.type satisfies Latest]: entry });
+      case 'answer':
+        // `MainThreadLink` reads those, from the takeover on.
+        return;
       default:
-        Object.assign(this.latest, { [entry.type]: entry });
+        return entry satisfies never;
     }
   }
 

@@ -19,7 +19,7 @@ export async function sayWhereBusy(
   const isPaused = await main.probe();
   const frame = isPaused ? undefined : (await main.locate())?.split('\n')[0];
   main.close();
-  const signal = journal.arrival?.signal;
+  const signal = journal.signals.pending?.signal;
   if (isPaused || !isWaiting() || !isText(data.targets)) return isPaused;
 
   journal.read();

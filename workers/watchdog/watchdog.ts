@@ -30,7 +30,7 @@ const PATIENCE_MS = 1000;
 const data = workerThreads.workerData as WatchdogData;
 const heartbeat = new Heartbeat(data.heartbeat);
 const pendingRuns = new PendingRuns(data.pendingRuns);
-const signals = new SignalState(data.signals);
+const signals = new SignalState(heartbeat, data.signals);
 const journal = new JournalReader(data, signals);
 const stallInterval = getStallInterval(data.stallTimeout);
 const watchSignals = hearSignals(onSignal);
@@ -69,8 +69,8 @@ function wakeSoon(): void {
 function onSignal(signal: NodeJS.Signals): void {
   const now = clock.now();
   const isEnding = heartbeat.isArmed || heartbeat.owner !== 'main';
-  if (!isEnding && !signals.arrival) {
-    signals.arrival = { signal, at: now };
+  if (!isEnding && !signals.pending) {
+    signals.pending = { signal, at: now };
     // Another instance must not end the process while this one waits for the main thread.
     heartbeat.enter(pendingRuns);
     atPatienceEnd(now);
@@ -96,7 +96,7 @@ function atPatienceEnd(arrivedAt: number): void {
   heartbeat.endingSince = arrivedAt;
   clock.at(arrivedAt + PATIENCE_MS, () => {
     const isWaiting = (): boolean =>
-      signals.arrival?.at === arrivedAt && !heartbeat.isArmed && heartbeat.owner === 'main';
+      signals.pending?.at === arrivedAt && heartbeat.owner === 'main';
     if (isWaiting()) void sayWhereBusy(data, journal, isWaiting).then(leaveToDebugger);
   });
 }
@@ -104,7 +104,7 @@ function atPatienceEnd(arrivedAt: number): void {
 /** A pause at a breakpoint is no stall. The main thread will hear the signal when it is resumed. */
 function leaveToDebugger(isPaused: boolean): void {
   if (!isPaused || heartbeat.isArmed) return;
-  signals.arrival = urged = undefined;
+  signals.pending = urged = undefined;
   heartbeat.leave(pendingRuns);
 }
 
@@ -152,7 +152,7 @@ function takeOver(prepared: Rescue, main: MainThreadLink): Promise<void> {
 }
 
 function isAlert(): boolean {
-  return heartbeat.isArmed || signals.arrival !== undefined;
+  return heartbeat.isArmed || signals.pending !== undefined;
 }
 
 function getIdleInterval(): number {
@@ -172,7 +172,7 @@ function findTakeover(silentSince: number): number {
   const mayStall = !journal.isRunning && !journal.latest.underTest;
   // The last beat may have come a whole interval before the thread got stuck.
   const stalledAt = mayStall ? silentSince + stallInterval + data.stallTimeout : Infinity;
-  return Math.min(stalledAt, signals.arrival ? pastDue : Infinity);
+  return Math.min(stalledAt, signals.pending ? pastDue : Infinity);
 }
 
 /** A fault of our own. Once the run is ours nobody else will end the process, or print anything. */

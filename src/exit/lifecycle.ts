@@ -1,0 +1,269 @@
+import type { Cause, Policy } from '../plan/types.js';
+import type { Run } from '../run/coordinator.js';
+import type { Outcome } from '../run/outcome.js';
+import type { Clock } from '../runtime/clock.js';
+import { EXIT_CALLED } from '../runtime/trap-exit.js';
+import type { RunTimes, Watchdog } from '../watchdog/port.js';
+
+/** `gated`: the run has begun, and its handlers wait for the application or for a launcher. */
+export type RunStage = 'none' | 'gated' | 'running' | 'finished';
+
+/**
+ * - `ending`: the process is to be gone by the deadline.
+ * - `insideExit`: somebody has called `process.exit()`, so the event loop turns no more.
+ * - `counted`: the run's code is part of the process's, and somebody else is to end that.
+ * - `leaving`: this instance is ending the process.
+ */
+export type ProcessStage = 'alive' | 'disposed' | 'ending' | 'insideExit' | 'counted' | 'leaving';
+
+/** The steps from the last handler to the end of the process. exit/sequence.ts has the real ones. */
+export interface ExitSteps {
+  /** Keeps the process alive, and its heartbeat going, from now on. */
+  begin(): void;
+  /** Resolves with whether the application's own shutdown had ended by `limit`. */
+  awaitApp(limit: number): Promise<boolean>;
+  /** Ends every wait soon. */
+  hurry(): void;
+  /** Waits for what has to come before the report, if anything does. */
+  awaitOthers(outcome: Outcome): Promise<void> | undefined;
+  /** Publishes the report the first time, and corrects it after that. */
+  report(outcome: Outcome): void;
+  /** Waits for the reporter, the threads and the output, and tells other instances of the end. */
+  flush(): Promise<void>;
+  /** Adds the run to the process's verdict. Returns whether no other run is pending. */
+  count(): boolean;
+  leave(outcome: Outcome): void;
+  leaveAfterRescue(): void;
+  /** Returns only if the `process.exit()` that is under way can safely go on. */
+  resumeExit(): void;
+}
+
+export interface LifecycleEffects {
+  clock: Clock;
+  policy: Policy;
+  watchdog: Watchdog;
+  exit: ExitSteps;
+  createRun(cause: Cause, times: RunTimes): Run;
+  /** Whether the application's own shutdown goes before the handlers. */
+  isAppAwaited(): boolean;
+  /** For how long after this trigger nothing may block the main thread. */
+  findHoldBack(cause: Cause): number;
+  /** The run has begun, and no handler has. */
+  onStart(cause: Cause): void;
+  onLaunch(): void;
+  onEnding(): void;
+}
+
+const MANUAL: Cause = { reason: { type: 'manual' } };
+const EXIT: Cause = { reason: { type: 'event', event: 'exit' }, trigger: 'exit' };
+
+/** The way of one instance from a trigger to the exit. docs/architecture.md has the transitions. */
+export class Lifecycle {
+  readonly #effects: LifecycleEffects;
+  #stage: ProcessStage = 'alive';
+  #begun: { run: Run; cause: Cause; stage: 'gated' | 'running' } | undefined;
+  #ending: { deadline: number; isForced: boolean } | undefined;
+
+  constructor(effects: LifecycleEffects) {
+    this.#effects = effects;
+  }
+
+  get stage(): ProcessStage {
+    return this.#stage;
+  }
+
+  get runStage(): RunStage {
+    return this.#begun?.run.outcome ? 'finished' : (this.#begun?.stage ?? 'none');
+  }
+
+  get run(): Run | undefined {
+    return this.#begun?.run;
+  }
+
+  /** What started the run. The first cause is kept. */
+  get cause(): Cause | undefined {
+    return this.#begun?.cause;
+  }
+
+  /** There in every stage from `ending` on. */
+  get ending(): Readonly<{ deadline: number; isForced: boolean }> | undefined {
+    return this.#ending;
+  }
+
+  get #isRunOpen(): boolean {
+    return this.runStage === 'gated' || this.runStage === 'running';
+  }
+
+  /** Starts the run unless it has started. The process lives on, unless a signal has come. */
+  startRun(): void {
+    this.#advance(MANUAL, this.#effects.watchdog.signals.pending ? 'ending' : 'alive');
+  }
+
+  /** Starts the run unless it has started, and commits the process to ending. */
+  trigger(cause = MANUAL): void {
+    this.#advance(cause, 'ending');
+  }
+
+  /** Another instance is about to end the process. A run in progress gets to finish. */
+  endIfRunning(): void {
+    if (this.#isRunOpen) this.trigger();
+  }
+
+  /** Gives up on all that is left, at the user's insistence. */
+  force(): void {
+    if (!this.#ending) return;
+    this.#ending.isForced = true;
+    this.run?.interrupt('sigint', 'a SIGINT forced the exit');
+    this.#effects.exit.hurry();
+  }
+
+  /**
+   * Somebody has called `process.exit()`. Every instance is told so before any is told to
+   * `finishExit`. Unless the watchdog is to finish the run, that cuts it short.
+   */
+  exitCalled({ isTrigger = false, handsOver = false }): void {
+    const { watchdog } = this.#effects;
+    if (this.#stage === 'insideExit' || this.#stage === 'counted') return;
+    const startsRun = this.runStage === 'none' && isTrigger;
+    if (startsRun || this.#isRunOpen || watchdog.signals.pending) this.#advance(EXIT, 'insideExit');
+    const { run } = this;
+    if (!run || !this.#ending) return;
+    // A main thread that has lost the run does not come back from this.
+    watchdog.beatOrPark();
+    if (this.#stage === 'leaving') return;
+    this.#stage = 'insideExit';
+    run.endApp('ok');
+    // A run that has finished is counted now, or its watchdog would take the wait for a stall.
+    if (run.outcome) return void this.#count(run.outcome);
+    if (!handsOver) return;
+    if (this.runStage === 'gated') watchdog.sendValues();
+    watchdog.handOver();
+  }
+
+  /** Holds that `process.exit()` until every run that was handed over has finished. */
+  finishExit(): void {
+    const { watchdog, exit } = this.#effects;
+    watchdog.awaitHandovers();
+    if (watchdog.owner === 'watchdog') {
+      this.#stage = 'counted';
+    } else if (this.run && this.#ending) {
+      const outcome = this.run.interrupt('exit', EXIT_CALLED);
+      if (this.#stage === 'insideExit') this.#count(outcome);
+      // The call may have come with a code of its own.
+      else exit.report(outcome);
+    }
+    exit.resumeExit();
+  }
+
+  /** The watchdog has finished, reported and counted the run, and no other is pending. */
+  rescued(): void {
+    this.#stage = 'leaving';
+    this.#effects.exit.leaveAfterRescue();
+  }
+
+  /** Applies a change of the policy's `timeout` to the run in progress. */
+  retime(): void {
+    if (!this.run || !this.#isRunOpen) return;
+    if (this.#ending) {
+      this.#ending.deadline = this.run.startedAt + this.#effects.policy.timeout;
+      this.#effects.watchdog.arm(this.#ending.deadline);
+    }
+    this.run.retime();
+  }
+
+  /** Returns whether it could: not during a run, nor once the process is ending. */
+  dispose(): boolean {
+    if (this.#stage !== 'alive' || this.#isRunOpen) return false;
+    this.#stage = 'disposed';
+    return true;
+  }
+
+  #advance(given: Cause, to: 'alive' | 'ending' | 'insideExit'): void {
+    if (this.#stage !== 'alive') return;
+    const { clock, watchdog, policy } = this.#effects;
+    // A signal that came while this thread was busy was first, whatever has brought us here.
+    const { signal, at = clock.now() } = watchdog.signals.pending ?? {};
+    const cause: Cause = signal ? { reason: { type: 'signal', signal }, trigger: signal } : given;
+    const isNew = !this.#begun;
+    const begun = (this.#begun ??= { run: this.#createRun(cause, at), cause, stage: 'gated' });
+    const { run } = begun;
+    if (to !== 'alive') this.#commit(run, to, (run.outcome ? at : run.startedAt) + policy.timeout);
+    if (!isNew) return;
+    const appEnded = this.#effects.isAppAwaited() ? this.#awaitApp(run) : undefined;
+    this.#effects.onStart(cause);
+    // The compatible entry points start their handlers inside the listener, as their originals do.
+    if (policy.order !== 'staggered') return this.#launch();
+    void this.#passGate(cause, appEnded);
+  }
+
+  #createRun(cause: Cause, startedAt: number): Run {
+    const { clock, watchdog } = this.#effects;
+    const { reason } = cause;
+    const isTimed = reason.type === 'signal' && watchdog.signals.isWatched(reason.signal);
+    const heardAfter = isTimed ? clock.now() - startedAt : undefined;
+    return this.#effects.createRun(cause, { startedAt, heardAfter });
+  }
+
+  #commit(run: Run, stage: ProcessStage, deadline: number): void {
+    const { watchdog, exit } = this.#effects;
+    this.#stage = stage;
+    this.#ending = { deadline, isForced: false };
+    exit.begin();
+    watchdog.arm(deadline);
+    if (this.runStage === 'running') watchdog.sendValues();
+    this.#effects.onEnding();
+    void run.finished.then((outcome) => this.#afterRun(outcome));
+  }
+
+  async #awaitApp(run: Run): Promise<void> {
+    run.endApp((await this.#effects.exit.awaitApp(run.awaitApp())) ? 'ok' : 'timeout');
+  }
+
+  /**
+   * The trigger's other listeners, another instance's among them, have their turn before a handler
+   * can block. The watchdog gets the `data` values ahead of all that might put this thread out of
+   * its reach: the application's shutdown, and then the handlers.
+   */
+  async #passGate(cause: Cause, appEnded?: Promise<void>): Promise<void> {
+    const { clock, watchdog } = this.#effects;
+    const ms = this.#effects.findHoldBack(cause);
+    const held = ms > 0 && new Promise<void>((resolve) => clock.at(clock.now() + ms, resolve));
+    for (const wait of appEnded ? [held, appEnded] : [held]) {
+      await wait;
+      if (this.#stage === 'ending') watchdog.sendValues();
+    }
+    this.#launch();
+  }
+
+  #launch(): void {
+    // Microtasks still run after the `exit` event of a natural end, when the watchdog has the run.
+    const isOurs = this.#stage === 'alive' || this.#stage === 'ending';
+    if (!this.#begun || this.runStage !== 'gated' || !isOurs) return;
+    this.#begun.stage = 'running';
+    void this.#begun.run.start();
+    this.#effects.onLaunch();
+  }
+
+  async #afterRun(outcome: Outcome): Promise<void> {
+    const { watchdog, exit } = this.#effects;
+    if (this.#stage !== 'ending') return;
+    watchdog.recordStage('finished');
+    await exit.awaitOthers(outcome);
+    exit.report(outcome);
+    await exit.flush();
+    if (this.#stage !== 'ending' || !this.#count(outcome)) return;
+    this.#stage = 'leaving';
+    exit.leave(outcome);
+  }
+
+  /** Returns whether this was the last run. */
+  #count(outcome: Outcome): boolean {
+    const { watchdog, exit } = this.#effects;
+    exit.report(outcome);
+    this.#stage = 'counted';
+    watchdog.recordStage('counted');
+    const isLast = exit.count();
+    if (!isLast) void watchdog.stop();
+    return isLast;
+  }
+}

@@ -1,0 +1,61 @@
+// All that an instance asks of its watchdog, and the stand-in for where it has none.
+import type { Cause, Handler } from '../plan/types.js';
+import type { ProgressEntry } from '../run/progress.js';
+import { getSharedState, PendingRuns } from '../runtime/shared-state.js';
+import { awaitHandovers } from './calls.js';
+import { Heartbeat, type RunOwner } from './heartbeat.js';
+import { SignalState } from './signal-state.js';
+
+export interface RunTimes {
+  startedAt: number;
+  heardAfter?: number;
+}
+
+/** A method that tells it something returns only if this thread still owns the run. */
+export interface Watchdog {
+  readonly owner: RunOwner;
+  readonly signals: SignalState;
+  ready(): Promise<void>;
+  add(handler: Handler): void;
+  remove(handler: Handler): void;
+  /** Has it hear a signal too, or no longer. */
+  hear(signal: string, isWanted: boolean): void;
+  ignoreStalls(): void;
+  /** Returns what records the run's progress. */
+  recordStart(handlers: Handler[], cause: Cause, times: RunTimes): (entry: ProgressEntry) => void;
+  /** The process is ending: the run is pending, and is held to this time from now on. */
+  arm(deadline: number): void;
+  /** Gives it new copies of the `data` values, in case it cannot ask for them later. */
+  sendValues(): void;
+  recordStage(stage: 'finished' | 'counted'): void;
+  /** Beats the heartbeat. If it has taken the run, this parks the thread and never returns. */
+  beatOrPark(): void;
+  /** Inside `process.exit()`: gives up the rest of the run. */
+  handOver(): void;
+  /** Holds a `process.exit()` until every run in the process that was handed over has finished. */
+  awaitHandovers(): void;
+  stop(): Promise<void>;
+}
+
+/** For an instance off the main thread or in a host, where the process is not ours to end. */
+export function createStandIn(): Watchdog {
+  const heartbeat = new Heartbeat();
+  const ignore = (): void => {};
+  return {
+    owner: 'main',
+    signals: new SignalState(heartbeat),
+    ready: async () => {},
+    add: ignore,
+    remove: ignore,
+    hear: ignore,
+    ignoreStalls: ignore,
+    recordStart: () => ignore,
+    arm: () => heartbeat.enter(new PendingRuns(getSharedState().cells)),
+    sendValues: ignore,
+    recordStage: ignore,
+    beatOrPark: ignore,
+    handOver: ignore,
+    awaitHandovers,
+    stop: async () => {},
+  };
+}
