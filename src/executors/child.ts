@@ -75,6 +75,10 @@ export class Child implements Runner {
     this.started = this.#await();
   }
 
+  get died(): Promise<ErrorInfo> {
+    return this.gone;
+  }
+
   get finished(): Finish | undefined {
     return (this.#finish ??= this.#files?.readLine(FINISH_POSITION));
   }

@@ -241,7 +241,7 @@ export class Pool implements Executor {
       }
       this.balance();
     });
-    void runner.gone.then((error) => {
+    void runner.died.then((error) => {
       // A request that was under way reports the death itself.
       if (slot.isSpent || slot.job || slot.loading || !slot.isStarted) return;
       // Warming stops here: a replacement would load the same modules and die the same way, for ever.

@@ -13,6 +13,8 @@ export interface Runner {
   readonly isAtWork?: boolean;
   /** Resolves once it can take a request, or has failed to start. */
   readonly started: Promise<Reply>;
+  /** Resolves once it can take no more requests, with the reason. */
+  readonly died: Promise<ErrorInfo>;
   /** Resolves once it has really ended, with the reason. A thread in a native call may never. */
   readonly gone: Promise<ErrorInfo>;
   send(request: HostRequest, transfer?: readonly Transferable[]): Promise<Reply>;
@@ -49,6 +51,7 @@ export function createRefusedRunner(error: ErrorInfo): Runner {
   const reply = Promise.resolve(crashWith(error));
   return {
     started: reply,
+    died: reply.then(() => error),
     gone: reply.then(() => error),
     send: () => reply,
     locate: () => Promise.resolve(undefined),

@@ -34,6 +34,8 @@ const refusedFlags = new Set<string>();
 export class Thread implements Runner {
   readonly #threadId: number;
   readonly started: Promise<Reply>;
+  /** A thread that has died is gone only when its jobs in libuv's pool are over. */
+  readonly died: Promise<ErrorInfo>;
   readonly gone: Promise<ErrorInfo>;
   readonly #pool: Piscina<HostRequest | Attach, Reply>;
   readonly #worker: Worker;
@@ -43,6 +45,8 @@ export class Thread implements Runner {
   #resultPort: MessagePort | undefined;
   #death: ErrorInfo | undefined;
   #finish: Finish | undefined;
+  /** Ends the request that is open. */
+  #onDeath: ((error: ErrorInfo) => void) | undefined;
 
   /** Throws ERR_WORKER_INVALID_EXEC_ARGV if a thread cannot have one of the flags. */
   private constructor(options: RunnerOptions, env: NodeJS.ProcessEnv, execArgv: string[]) {
@@ -63,7 +67,15 @@ export class Thread implements Runner {
     this.#port = port1.on('message', (notice: Notice) => this.flush(notice));
     port1.unref();
     const results = new workerThreads.MessageChannel();
-    this.#resultPort = results.port1;
+    this.#resultPort = results.port1.on('close', () => (this.#resultPort = undefined));
+    // Its ports close at once.
+    this.died = new Promise((resolve) =>
+      port1.on('close', () => {
+        if (this.#death) resolve(this.#death);
+        else void this.gone.then(resolve);
+      }),
+    );
+    void this.died.then((error) => this.#onDeath?.(error));
     const attach: Attach = {
       type: 'attach',
       port: port2,
@@ -110,7 +122,11 @@ export class Thread implements Runner {
 
   send(request: HostRequest, transfer: readonly Transferable[] = []): Promise<Reply> {
     if (this.#death) return Promise.resolve(crashWith(this.#death));
-    const task = this.#pool.run(request, { transferList: [...transfer] });
+    const sent = this.#pool.run(request, { transferList: [...transfer] });
+    const task = new Promise<Reply>((resolve, reject) => {
+      sent.then(resolve, reject);
+      this.#onDeath = reject;
+    });
     return this.#await(task, request.type === 'run' ? request.part : undefined);
   }
 

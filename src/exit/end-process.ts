@@ -15,6 +15,7 @@ import { getSharedState, Risk } from '../runtime/shared-state.js';
 import { isLibuvBusy } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import { EXIT_LIMIT_MS, JOIN_MS, OVERTIME_LIMIT_MS } from '../timing.js';
+import { isInsideTestRunner } from '../triggers/test-runners.js';
 
 const SHELL = '/bin/sh';
 
@@ -54,7 +55,16 @@ export function endProcess(exit: Exit): never {
     arrangeDeath(risk, deadline);
   }
   closeDeadTerminal();
-  process.exit(code);
+  exitForCertain(code);
+}
+
+/** `process.exit` may have been replaced by one that throws or returns. A test may mean that. */
+function exitForCertain(code: number): never {
+  if (isInsideTestRunner()) process.exit(code);
+  tryCall(() => process.exit(code));
+  // The undocumented end of the original: https://github.com/nodejs/node/blob/main/lib/internal/process/per_thread.js
+  tryCall(() => (Reflect.get(process, 'reallyExit') as Function).call(process, code));
+  process.abort();
 }
 
 /**

@@ -1,10 +1,10 @@
 // Following the work that a trigger's other listeners start, so that the exit can wait for it.
 import type { AsyncHook } from 'node:async_hooks';
+import { identifyRunningListener, isMadeByNode } from '../runtime/call-sites.js';
 import { atInBackground, clock } from '../runtime/clock.js';
 import { wrapMethod } from '../runtime/patch.js';
 import { isLibuvBusy } from '../runtime/pending-io.js';
 import { getSharedState, runAsOurs } from '../runtime/shared-state.js';
-import { identifyRunningListener, isMadeByNode } from './call-sites.js';
 import { watchClosings } from './closings.js';
 
 /** Resources that are over once they have called back. */

@@ -29,6 +29,7 @@ export class Listeners {
   readonly #attached = new Map<string, Listener>();
   /** For a name whose listener somebody has got ahead of: a listener that only calls `follow`. */
   readonly #ahead = new Map<string, Listener>();
+  readonly #takenOff = new Set<string>();
   readonly #options: ListenersOptions;
   /** The signal whose listener is off for the moment, by our own doing. */
   #hidden: string | undefined;
@@ -62,10 +63,9 @@ export class Listeners {
     }
   }
 
-  /** The application can remove our listener too, as `removeAllListeners` does. */
+  /** Somebody else can take our listener off, and put it back, as `vm` does for `breakOnSigint`. */
   isHeard(name: string): boolean {
-    const attached = this.#attached.get(name);
-    return !!attached && (name === this.#hidden || emitter.rawListeners(name).includes(attached));
+    return this.#attached.has(name) && !this.#takenOff.has(name);
   }
 
   isLastToHear(name: string): boolean {
@@ -116,8 +116,9 @@ export class Listeners {
       emitter.off(name, attached).off(name, this.#ahead.get(name) ?? attached);
       this.#attached.delete(name);
       this.#ahead.delete(name);
+      this.#takenOff.delete(name);
       if (this.#attached.size === 0)
-        emitter.off('newListener', this.#stayAhead).off('removeListener', this.#noteRemoval);
+        emitter.off('newListener', this.#noteAddition).off('removeListener', this.#noteRemoval);
     } else if (isWanted && !attached) {
       const listener = markAsOurs((argument: unknown, number: unknown) => {
         if (isVitestStop(name, number)) return this.#stepAside(name);
@@ -125,8 +126,8 @@ export class Listeners {
         hear({ reason: toReason(name, argument), trigger: name, argument, isFromSystem });
       });
       emitter[prependsListeners ? 'prependListener' : 'on'](name, listener);
-      if (follow && this.#attached.size === 0) emitter.on('newListener', this.#stayAhead);
-      if (onChange && this.#attached.size === 0) emitter.on('removeListener', this.#noteRemoval);
+      if ((follow || onChange) && this.#attached.size === 0)
+        emitter.on('newListener', this.#noteAddition).on('removeListener', this.#noteRemoval);
       this.#attached.set(name, listener);
     }
     onChange?.(name);
@@ -139,12 +140,21 @@ export class Listeners {
   }
 
   readonly #noteRemoval = (name: string): void => {
-    if (this.#attached.has(name)) this.#options.onChange?.(name);
+    const attached = this.#attached.get(name);
+    if (!attached || name === this.#hidden || emitter.listeners(name).includes(attached)) return;
+    this.#takenOff.add(name);
+    this.#options.onChange?.(name);
+  };
+
+  readonly #noteAddition = (name: string, added: Function): void => {
+    if (!this.#attached.has(name)) return;
+    if (added === this.#attached.get(name) && this.#takenOff.delete(name))
+      this.#options.onChange?.(name);
+    if (!isOurs(added) && this.#options.follow) this.#stayAhead(name);
   };
 
   /** A listener that is prepended later keeps its place, and its work is followed all the same. */
-  readonly #stayAhead = (name: string, added: Function): void => {
-    if (!this.#attached.has(name) || isOurs(added)) return;
+  #stayAhead(name: string): void {
     void Promise.resolve().then(() => {
       const attached = this.#attached.get(name);
       if (!attached || emitter.listeners(name).slice(0, 1).every(isOurs)) return;
@@ -154,7 +164,7 @@ export class Listeners {
       emitter.off(name, listener).prependListener(name, listener);
       this.#ahead.set(name, listener);
     });
-  };
+  }
 }
 
 function toReason(name: string, argument: unknown): Reason {

@@ -19,6 +19,7 @@ import type {
   WatchdogData,
   WatchdogNotice,
 } from './messages.js';
+import { avoidNestedWaits } from './nested-wait.js';
 import type { RunTimes, Watchdog } from './port.js';
 import { SignalState } from './signal-state.js';
 import { CAN_HEAR_SIGNALS, startWatchdog, type WatchdogThread } from './thread.js';
@@ -209,8 +210,11 @@ export class WatchdogClient implements Watchdog {
   }
 
   #hold(turn: number): void {
-    // A thread that has parked itself may be in the middle of answering a call, which has to go on.
-    if (!getSharedState().isParked) park(() => this.#heartbeat.holdTurn > turn);
+    // A thread that has parked itself may be in the middle of answering a call, which has to go on
+    // until every run is over.
+    if (getSharedState().isParked && !this.#pendingRuns.isReleased) return;
+    avoidNestedWaits();
+    park(() => this.#heartbeat.holdTurn > turn);
   }
 
   #isAwaited(): boolean {

@@ -7,7 +7,7 @@ import {
   type Order,
   type Reply,
 } from '../../src/executors/protocol.js';
-import { crashWith } from '../../src/executors/runner.js';
+import { crashWith, describeDeath } from '../../src/executors/runner.js';
 import { describeError } from '../../src/runtime/error-info.js';
 import { markAsHost } from '../../src/runtime/host-mark.js';
 import { listExitListeners, markHostListeners } from './leftovers.js';
@@ -46,7 +46,10 @@ function attach({ port, resultPort, cells: shared }: Attach): Promise<Reply> {
     post({ crash: describeError(error) });
     copyResult(crashWith(describeError(error)));
   });
-  process.on('exit', () => Atomics.store(cells, Cell.ending, 1));
+  process.on('exit', (code) => {
+    Atomics.store(cells, Cell.ending, 1);
+    post({ crash: describeDeath(`its thread exited with code ${code}`) });
+  });
   watchForAddons(() => Atomics.store(cells, Cell.hasAddon, 1));
   port.on('message', (order: Order) =>
     order === 'stop' ? stop() : post({ finish: finishParts() }),

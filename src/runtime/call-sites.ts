@@ -21,6 +21,12 @@ export function isMadeByNode(init: Function): boolean {
   );
 }
 
+/** Whether the inspector has interrupted this thread inside `Atomics.wait`. */
+export function isInsideWait(): boolean {
+  const sites = readCallSites(isInsideWait, Infinity);
+  return sites.some((site) => site.getFunctionName() === 'wait' && !site.getFileName());
+}
+
 /** The frames below the call of `above`. */
 function readCallSites(above: Function, most: number): NodeJS.CallSite[] {
   const prepare: unknown = Reflect.get(Error, 'prepareStackTrace');
