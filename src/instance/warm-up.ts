@@ -7,7 +7,7 @@ import { resolveOptions } from '../plan/options.js';
 import { timers } from '../runtime/builtins.js';
 import { isDebuggable } from '../runtime/inspector.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
-import { startLibuvPool } from '../runtime/task-limit.js';
+import { startLibuvPoolIfShort } from '../runtime/task-limit.js';
 import { PolicyInstance } from './policy.js';
 
 let isScheduled = false;
@@ -15,7 +15,7 @@ let isScheduled = false;
 export function scheduleWarmUp(): void {
   if (isScheduled) return;
   isScheduled = true;
-  startLibuvPool();
+  startLibuvPoolIfShort();
   timers.setImmediate(() => void warmUp()).unref();
 }
 

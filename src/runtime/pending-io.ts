@@ -13,7 +13,8 @@ const HAS_NAMES = Number.parseInt(process.versions.uv?.split('.')[1] ?? '0') >= 
 const POOL_REQUEST = /^(FSReq|CloseReq|Get\w+InfoReq)/;
 const SOCKET_REQUEST = /^\w*(Write|Connect|Shutdown)Wrap/;
 
-let poolThreads: string[] | undefined;
+/** By a thread's id, whether it is the pool's. Reading every name takes a tenth of a short shutdown. */
+const isInPool = new Map<string, boolean>();
 
 /**
  * - `writes`: this thread's own file and socket requests, which end by themselves.
@@ -61,16 +62,15 @@ function listBusyStates(): (string | false)[] | undefined {
 }
 
 function listPoolThreads(): string[] | undefined {
-  if (poolThreads) return poolThreads;
   const all = tryCall(() => fs.readdirSync('/proc/self/task'));
   if (!HAS_NAMES) {
     const own = tryCall(() => fs.readlinkSync('/proc/thread-self'));
     return all?.filter((id) => !own?.endsWith(`/${id}`));
   }
-  const named = all?.filter((id) => readThread(id, 'comm') === 'libuv-worker\n');
-  // The pool never changes once it is whole, and the search takes a tenth of a short shutdown.
-  if (named?.length === Number(process.env.UV_THREADPOOL_SIZE ?? 4)) poolThreads = named;
-  return named;
+  return all?.filter((id) => {
+    if (!isInPool.has(id)) isInPool.set(id, readThread(id, 'comm') === 'libuv-worker\n');
+    return isInPool.get(id);
+  });
 }
 
 /** Empty if the thread has just ended. */
