@@ -6,12 +6,14 @@
 //   320                 WIND_DOWN_LIMIT_MS: it is terminated
 //   350                 REPORT_LIMIT_MS: the report is out
 //   450                 WATCHDOG_KILL_MS: the main thread has exited, or the watchdog kills it
+//   480                 LAST_RESORT_MS: another process kills it
 //   500                 EXIT_LIMIT_MS: the process is gone
 
 export const EXIT_LIMIT_MS = 500;
 /** For the kernel to take a killed process down. */
 const TEARDOWN_MS = 50;
 export const WATCHDOG_KILL_MS = EXIT_LIMIT_MS - TEARDOWN_MS;
+export const LAST_RESORT_MS = WATCHDOG_KILL_MS + 30;
 /** For the main thread to answer a request of the watchdog's that runs none of the user's code. */
 export const MAIN_ANSWER_MS = 100;
 export const REPORT_LIMIT_MS = WATCHDOG_KILL_MS - MAIN_ANSWER_MS;

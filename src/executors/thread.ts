@@ -6,6 +6,7 @@ import { clock } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
 import { createRequire, findHostFiles } from '../runtime/files.js';
 import { freezeThread, getEndingFlags, readThreadStack } from '../runtime/inspector.js';
+import { markAsOurThread } from '../runtime/other-threads.js';
 import { withoutOpeningStdio } from '../runtime/stdio.js';
 import { createStartEnv } from './host-environment.js';
 import {
@@ -85,7 +86,7 @@ export class Thread implements Runner {
     const attached = this.#pool.run(attach, { transferList: [port2, results.port2] });
 
     // The first task has just started the thread.
-    const worker = (this.#worker = this.#pool.threads[0] as Worker);
+    const worker = (this.#worker = markAsOurThread(this.#pool.threads[0] as Worker));
     this.#threadId = worker.threadId;
     getEndingFlags().add(this.#cells);
     this.#pool.on('error', () => {}); // The worker's own 'error' event has the same error.

@@ -9,6 +9,7 @@ import { describeError, isInterruption } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
 import { execve, HAS_EXECVE } from '../runtime/execve.js';
 import { isDebuggable } from '../runtime/inspector.js';
+import { canStartKiller, getBareEnv, startKiller } from '../runtime/killer.js';
 import { printCrash, write } from '../runtime/output.js';
 import { closeDeadTerminal, restoreStdio } from '../runtime/restore-stdio.js';
 import { getSharedState, Risk } from '../runtime/shared-state.js';
@@ -25,8 +26,8 @@ export interface Exit {
   deadline: number;
   /** Die by this signal instead of exiting. */
   signal?: NodeJS.Signals;
-  /** The watchdog's inspector session is holding this thread, and so cannot be closed. */
-  isInspected?: boolean;
+  /** Whether a watchdog has an inspector session open, which this thread cannot close. */
+  isInspected(): boolean;
   /** Told if an `exit` listener changes the code. */
   onNewCode(code: number): void;
 }
@@ -49,7 +50,7 @@ export function endProcess(exit: Exit): never {
   if (mayReraise || risk !== Risk.none) restoreStdio();
   // PID 1 ignores signals that it has no handler for, and goes on to exit.
   if (mayReraise) tryCall(() => process.removeAllListeners(signal).kill(process.pid, signal));
-  if (exit.isInspected) silenceStderr();
+  if (exit.isInspected()) silenceStderr();
   if (risk !== Risk.none) {
     replaceProcess(code);
     arrangeDeath(risk, deadline);
@@ -125,39 +126,10 @@ function arrangeDeath(risk: Risk, deadline: number): void {
     if (risk === Risk.seen) process.abort();
     return;
   }
-  const isLate = clock.now() > deadline + OVERTIME_LIMIT_MS;
-  if (!(risk === Risk.seen && isLate) && startKiller(deadline)) return;
+  const left = deadline + OVERTIME_LIMIT_MS - clock.now();
+  // An ordinary exit is tried first, so that the code is lost only when it has to be.
+  const killAt = clock.now() + Math.min(EXIT_LIMIT_MS, Math.max(JOIN_MS, left));
+  if (!(risk === Risk.seen && left < 0) && canStartKiller() && startKiller(killAt)) return;
   // With no killer to end a hung exit, an ordinary exit is tried only if it is known to be safe.
   if (risk === Risk.seen || isLibuvBusy() !== false) process.kill(process.pid, 'SIGKILL');
-}
-
-/**
- * Starts a process that kills this one if the exit hangs, so that the code is lost only when it has
- * to be. Its stdin closes as we exit, so it never aims at a process id that was given out again.
- * Returns false if that is refused, as it is by the permission model.
- */
-function startKiller(deadline: number): boolean {
-  const now = clock.now();
-  const killAt =
-    now + Math.min(EXIT_LIMIT_MS, Math.max(JOIN_MS, deadline + OVERTIME_LIMIT_MS - now));
-  const script = `
-    process.stdin.on('close', () => process.exit()).resume();
-    const left = ${killAt} - Number(process.hrtime.bigint()) / 1e6;
-    setTimeout(() => setImmediate(() => process.kill(${process.pid}, 'SIGKILL')), Math.max(left, 5));`;
-  const killer = tryCall(() =>
-    process.getBuiltinModule('node:child_process').spawn(process.execPath, ['-e', script], {
-      detached: true,
-      windowsHide: true,
-      env: getBareEnv(),
-      stdio: ['pipe', 'ignore', 'ignore'],
-    }),
-  );
-  return killer?.on('error', () => {}).pid !== undefined;
-}
-
-/** The environment without NODE_OPTIONS, so that the application's preloads do not run again. */
-function getBareEnv(): NodeJS.ProcessEnv {
-  return Object.fromEntries(
-    Object.entries(process.env).filter(([name]) => !name.startsWith('NODE_')),
-  );
 }

@@ -7,7 +7,9 @@ import type { Outcome } from '../run/outcome.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
 import { callIfLoopLives } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
+import { mayHaveOtherThreads } from '../runtime/other-threads.js';
 import { write } from '../runtime/output.js';
+import { mayHaveUnlistedJob } from '../runtime/pending-io.js';
 import { getSharedState, PendingRuns, Risk } from '../runtime/shared-state.js';
 import { BEAT_INTERVAL_MS } from '../timing.js';
 import type { AppShutdown } from '../triggers/app-shutdown.js';
@@ -145,9 +147,16 @@ export class ExitSequence implements ExitSteps {
         ? assessRisk(executors, 'poolAfterLoop')
         : Risk.none;
     const signal = this.#findSignalToRaise();
-    if ((risk === Risk.none && !signal) || !workerThreads.isMainThread) return;
+    if (!workerThreads.isMainThread) return;
+    if (risk === Risk.none && !signal && !this.#pendingRuns.isInspected) return this.#guardJoins();
     if (!wasHandedOver) void executors.stop();
     this.#end(Number(process.exitCode ?? 0), risk, signal);
+  }
+
+  /** The exit also joins threads of which we cannot tell whether they will let go. */
+  #guardJoins(): void {
+    if (this.#deadline !== Infinity && (mayHaveOtherThreads() || mayHaveUnlistedJob()))
+      this.#options.watchdog.startLastResort();
   }
 
   #noteCode(): void {
@@ -155,13 +164,14 @@ export class ExitSequence implements ExitSteps {
   }
 
   #end(code: number, risk: Risk, signal?: NodeJS.Signals): never {
+    if (risk === Risk.none) this.#guardJoins();
     endProcess({
       code,
       risk,
       signal,
       deadline: this.#deadline,
       onNewCode: (final) => this.#options.reporter.amend(final),
-      isInspected: getSharedState().isRescued,
+      isInspected: () => getSharedState().isRescued || this.#pendingRuns.isInspected,
     });
   }
 

@@ -27,6 +27,7 @@ import { checkTaskLimit } from '../runtime/task-limit.js';
 import { AppShutdown } from '../triggers/app-shutdown.js';
 import { findHoldBack } from '../triggers/launchers.js';
 import { Listeners, type ListenersOptions } from '../triggers/listeners.js';
+import { isInsideTestRunner } from '../triggers/test-runners.js';
 import { WatchdogClient } from '../watchdog/client.js';
 import { createStandIn, type RunTimes, type Watchdog } from '../watchdog/port.js';
 import { Events } from './events.js';
@@ -295,6 +296,7 @@ export class Instance {
       executors: this.executors,
       reporter: this.reporter,
       hearsSignals: this.#behaviour.hearsSignalsEarly === true,
+      isUnderTest: isInsideTestRunner(),
       force: () => this.lifecycle.force(),
       exit: () => this.lifecycle.rescued(),
     });

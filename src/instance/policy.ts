@@ -123,7 +123,7 @@ export class PolicyInstance extends Instance {
 
   /** node:test has started a test, which may well be long and synchronous. */
   #yieldToTests(): void {
-    this.watchdog.ignoreStalls();
+    this.watchdog.yieldToTests();
     for (const signal of Object.keys(os.constants.signals)) this.watchdog.hear(signal, false);
   }
 

@@ -26,7 +26,10 @@ export function hasPendingIo(scope: 'writes' | 'pool' | 'poolAfterLoop'): boolea
   if (scope === 'writes') return isListed(POOL_REQUEST, SOCKET_REQUEST);
   if (scope === 'poolAfterLoop') {
     if (HAS_NAMES) return isLibuvBusy() ?? isListed(POOL_REQUEST);
-    return (isListed(POOL_REQUEST) && staysBlocked()) || (HAS_EXECVE && isLibuvBusy() === true);
+    return (
+      (isListed(POOL_REQUEST) && staysBusy(SHORT_WAIT_MS, 'R')) ||
+      (HAS_EXECVE && isLibuvBusy() === true)
+    );
   }
   // Without `execve`, mistaking another thread for the pool's could cost the exit code.
   return isListed(POOL_REQUEST) || (HAS_EXECVE && isLibuvBusy() === true);
@@ -40,10 +43,15 @@ export function isLibuvBusy(): boolean | undefined {
   return listBusyStates()?.some(Boolean);
 }
 
-/** Whether some thread sleeps in a system call for a while. A thread that is running will finish. */
-function staysBlocked(): boolean {
-  for (const limit = clock.now() + SHORT_WAIT_MS; clock.now() < limit;) {
-    if (listBusyStates()?.every((state) => !state || state === 'R')) return false;
+/** Without `execve`, `hasPendingIo` leaves crypto and zlib jobs out. This errs the other way. */
+export function mayHaveUnlistedJob(): boolean {
+  return !HAS_EXECVE && isLibuvBusy() === true && staysBusy(SHORT_WAIT_MS / 4);
+}
+
+/** Whether some thread is busy for all of `ms`. With 'R', one that is running does not count. */
+function staysBusy(ms: number, except?: string): boolean {
+  for (const limit = clock.now() + ms; clock.now() < limit;) {
+    if (listBusyStates()?.every((state) => !state || state === except)) return false;
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
   }
   return true;

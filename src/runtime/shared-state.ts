@@ -98,6 +98,7 @@ const CODE = 1;
 const RISK = 2;
 const RELEASED = 3;
 const CALLS = 4;
+const SESSIONS = 5;
 
 /** Counts the runs that must finish before the process ends. It is shared with the watchdogs. */
 export class PendingRuns {
@@ -138,6 +139,15 @@ export class PendingRuns {
   /** Whether the last watchdog is done, so that a main thread which lost its run may exit. */
   get isReleased(): boolean {
     return Atomics.load(this.#cells, RELEASED) === 1;
+  }
+
+  /** Whether a watchdog has an inspector session with the main thread. */
+  get isInspected(): boolean {
+    return Atomics.load(this.#cells, SESSIONS) > 0;
+  }
+
+  countSession(change: 1 | -1): void {
+    Atomics.add(this.#cells, SESSIONS, change);
   }
 
   /** Counts the watchdogs' calls to the main thread. */

@@ -8,9 +8,12 @@ import type { ProgressEntry } from '../run/progress.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
+import { watchThreads } from '../runtime/other-threads.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
+import { SILENCE_MS, WATCHDOG_TICK_MS } from '../timing.js';
 import { awaitHandovers, createCalls, makeCall, park } from './calls.js';
 import { getStallInterval, Heartbeat, type RunOwner } from './heartbeat.js';
+import { LastResort } from './last-resort.js';
 import { Journal } from './journal.js';
 import type {
   Entry,
@@ -33,6 +36,7 @@ export interface WatchdogOptions {
   reporter: Reporter;
   /** Whether the watchdog may hear signals itself. */
   hearsSignals: boolean;
+  isUnderTest: boolean;
   /** The watchdog has heard a further Ctrl+C. */
   force(): void;
   /** Ends the process once the watchdog has finished the run. */
@@ -45,6 +49,7 @@ export class WatchdogClient implements Watchdog {
   readonly signals = new SignalState(this.#heartbeat);
   readonly awaitHandovers = awaitHandovers;
   readonly #journal: Journal;
+  readonly #lastResort = new LastResort();
   readonly #options: WatchdogOptions;
   readonly #pendingRuns = new PendingRuns(getSharedState().cells);
   readonly #calls: MainThreadCalls;
@@ -76,6 +81,8 @@ export class WatchdogClient implements Watchdog {
       resume: () => (this.#offeredAt = undefined),
       exit: () => options.exit(),
     };
+    watchThreads();
+    if (options.isUnderTest) this.#lastResort.waive();
     if (warm || stallTimeout !== Infinity) this.#start();
     // A main thread that is stuck before the trigger gives no notice, so the journal must be ready.
     if (this.#hearsSignals || stallTimeout !== Infinity) this.#journal.open([]);
@@ -109,6 +116,7 @@ export class WatchdogClient implements Watchdog {
     // It came before its listener was removed, and this thread will never take it up.
     this.signals.pending = undefined;
     this.#heartbeat.leave(this.#pendingRuns);
+    this.#lastResort.setDeadline(Infinity);
   }
 
   recordStart(
@@ -128,8 +136,10 @@ export class WatchdogClient implements Watchdog {
     this.#journal.record({ type: 'ending', deadline, ownCode: reporter.ownCode, policy });
     this.#start();
     this.#heartbeat.enter(this.#pendingRuns);
+    this.#lastResort.setDeadline(deadline);
     this.#heartbeat.arm(clock.now());
     this.#wake();
+    if (this.#isInDoubt()) this.#lastResort.start();
   }
 
   sendValues(): void {
@@ -140,21 +150,27 @@ export class WatchdogClient implements Watchdog {
     this.#journal.record({ type: stage });
   }
 
+  startLastResort(): void {
+    this.#lastResort.start();
+  }
+
   handOver(): void {
-    if (!this.#thread || this.#thread.worker.threadId === -1) return;
+    if (!this.#isAlive()) return;
     this.#offeredAt = clock.now();
     this.#heartbeat.offer();
     this.#wake();
   }
 
   beatOrPark(): void {
+    this.#lastResort.startIfLate();
     if (this.#answering > 0 || this.#heartbeat.beat()) return;
     park(() => this.#pendingRuns.isReleased);
     this.#answering++;
     this.#options.exit();
   }
 
-  ignoreStalls(): void {
+  yieldToTests(): void {
+    this.#lastResort.waive();
     timers.clearInterval(this.#stallTimer);
     this.#journal.record({ type: 'underTest' });
   }
@@ -162,11 +178,25 @@ export class WatchdogClient implements Watchdog {
   async stop(): Promise<void> {
     // First, because a thread that is being terminated cannot be asked to let go of a signal.
     this.signals.setWanted('all', false, () => this.#wake());
+    this.#lastResort.waive();
     this.#journal.close();
     timers.clearInterval(this.#stallTimer);
     // This leaves a hole, because the other watchdogs find their entries by index.
     if (this.#index !== undefined) Reflect.deleteProperty(getCallEnds(), this.#index);
     await this.#thread?.worker.terminate();
+  }
+
+  #isAlive(): boolean {
+    return this.#thread !== undefined && this.#thread.worker.threadId !== -1;
+  }
+
+  /** Whether the watchdog cannot be relied on, as the user's code is about to get this thread. */
+  #isInDoubt(): boolean {
+    if (!this.#isAlive()) return true;
+    const stage = this.#heartbeat.awaitAlert(WATCHDOG_TICK_MS);
+    // A short script ends before a healthy watchdog is up, and `warm: false` starts it only now.
+    const isExpected = this.#options.settings.warm && this.#reason?.type === 'signal';
+    return stage === 'idle' || (stage === 'starting' && isExpected);
   }
 
   #getReason(): Reason {
@@ -193,6 +223,7 @@ export class WatchdogClient implements Watchdog {
       heartbeat: this.#heartbeat.cells,
       pendingRuns: getSharedState().cells,
       signals: this.signals.buffer,
+      lastResort: this.#lastResort.buffer,
       index: this.#index,
       targets: reporter.targets,
       hasCustomReporter: typeof settings.reporter === 'function',
@@ -205,7 +236,10 @@ export class WatchdogClient implements Watchdog {
     this.#thread = startWatchdog(data, this.#hearsSignals);
     this.#thread?.worker
       .on('message', (notice: WatchdogNotice) => notice === 'force' && this.#options.force())
-      .on('exit', () => this.signals.clearWatched())
+      .on('exit', () => {
+        this.signals.clearWatched();
+        if (this.#heartbeat.isArmed) this.#lastResort.start();
+      })
       .unref();
   }
 
@@ -219,6 +253,7 @@ export class WatchdogClient implements Watchdog {
 
   #isAwaited(): boolean {
     if (this.#offeredAt === undefined) return false;
+    if (clock.now() > this.#offeredAt + SILENCE_MS) this.#lastResort.start();
     const isStale = clock.now() > this.#offeredAt + OFFER_MS && this.#heartbeat.withdraw();
     if (isStale) this.#offeredAt = undefined;
     return !isStale;

@@ -4,9 +4,14 @@ const BEAT = 0;
 const ARMED = 1;
 const ENTERED = 2;
 const HOLD_TURN = 3;
+const WATCHDOG = 4;
 
 const TAKEN = -1;
 const OFFERED = -2;
+
+/** `alert`: it has seen that the process is ending, and keeps the time. */
+const WATCHDOG_STAGES = ['starting', 'idle', 'alert'] as const;
+type WatchdogStage = (typeof WATCHDOG_STAGES)[number];
 
 /** Who owns the run. Inside `process.exit()`, the main thread offers it. */
 export type RunOwner = 'main' | 'offered' | 'watchdog';
@@ -24,9 +29,9 @@ export class Heartbeat {
   readonly cells: Int32Array;
   readonly #since: Float64Array;
 
-  constructor(cells: Int32Array = new Int32Array(new SharedArrayBuffer(24))) {
+  constructor(cells: Int32Array = new Int32Array(new SharedArrayBuffer(32))) {
     this.cells = cells;
-    this.#since = new Float64Array(cells.buffer, 16, 1);
+    this.#since = new Float64Array(cells.buffer, 24, 1);
   }
 
   get count(): number {
@@ -58,6 +63,17 @@ export class Heartbeat {
 
   set holdTurn(turn: number) {
     Atomics.store(this.cells, HOLD_TURN, turn);
+  }
+
+  set watchdogStage(stage: WatchdogStage) {
+    Atomics.store(this.cells, WATCHDOG, WATCHDOG_STAGES.indexOf(stage));
+    Atomics.notify(this.cells, WATCHDOG);
+  }
+
+  /** Gives an idle watchdog `ms` to become alert. Returns its stage after that. */
+  awaitAlert(ms: number): WatchdogStage {
+    Atomics.wait(this.cells, WATCHDOG, WATCHDOG_STAGES.indexOf('idle'), ms);
+    return WATCHDOG_STAGES[Atomics.load(this.cells, WATCHDOG)] as WatchdogStage;
   }
 
   /** Counts this instance's run as pending, once, whichever of the two threads gets here first. */

@@ -18,6 +18,8 @@ export interface WatchdogData {
   pendingRuns: Int32Array;
   /** The buffer of a `SignalState`. */
   signals: SharedArrayBuffer;
+  /** The buffer of a `LastResort`. */
+  lastResort: SharedArrayBuffer;
   /** That of this instance among the shared state's `callEnds`. */
   index: number;
   policy: Policy;

@@ -20,7 +20,8 @@ export interface Watchdog {
   remove(handler: Handler): void;
   /** Has it hear a signal too, or no longer. */
   hear(signal: string, isWanted: boolean): void;
-  ignoreStalls(): void;
+  /** A test may be long and synchronous, and may mock `process.exit`. */
+  yieldToTests(): void;
   /** Returns what records the run's progress. */
   recordStart(handlers: Handler[], cause: Cause, times: RunTimes): (entry: ProgressEntry) => void;
   /** The process is ending: the run is pending, and is held to this time from now on. */
@@ -30,6 +31,8 @@ export interface Watchdog {
   recordStage(stage: 'finished' | 'counted'): void;
   /** Beats the heartbeat. If it has taken the run, this parks the thread and never returns. */
   beatOrPark(): void;
+  /** The exit is about to stop it, and then to join a thread that may not let go. */
+  startLastResort(): void;
   /** Inside `process.exit()`: gives up the rest of the run. */
   handOver(): void;
   /** Holds a `process.exit()` until every run in the process that was handed over has finished. */
@@ -48,12 +51,13 @@ export function createStandIn(): Watchdog {
     add: ignore,
     remove: ignore,
     hear: ignore,
-    ignoreStalls: ignore,
+    yieldToTests: ignore,
     recordStart: () => ignore,
     arm: () => heartbeat.enter(new PendingRuns(getSharedState().cells)),
     sendValues: ignore,
     recordStage: ignore,
     beatOrPark: ignore,
+    startLastResort: ignore,
     handOver: ignore,
     awaitHandovers,
     stop: async () => {},

@@ -2,6 +2,7 @@ import type { Worker } from 'node:worker_threads';
 import { workerThreads } from '../runtime/builtins.js';
 import { describeError } from '../runtime/error-info.js';
 import { getHelperOptions } from '../runtime/inspector.js';
+import { markAsOurThread } from '../runtime/other-threads.js';
 import { warn } from '../runtime/output.js';
 import type { WatchdogData } from './messages.js';
 
@@ -39,7 +40,7 @@ export function startWatchdog(
       ...(hearsSignals && { execArgv: ['--expose-internals'] }),
     });
     const online = new Promise((resolve) => worker.once('message', resolve).once('exit', resolve));
-    worker.on('error', complain).unref();
+    markAsOurThread(worker).on('error', complain).unref();
     return { worker, online };
   } catch (error) {
     if (hearsSignals && describeError(error).code === 'ERR_WORKER_INVALID_EXEC_ARGV')

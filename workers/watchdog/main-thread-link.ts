@@ -36,6 +36,7 @@ export class MainThreadLink {
   /** Settles when the user's code that has been asked for has returned, or has been cut off. */
   userCode: Promise<unknown> | undefined;
   readonly #data: WatchdogData;
+  readonly #pendingRuns: PendingRuns;
   /** The calls that have not been answered, by their serial number. */
   readonly #open = new Map<number, (answer: Omit<EntryOf<'answer'>, 'type' | 'serial'>) => void>();
   #session: Session | undefined;
@@ -44,6 +45,7 @@ export class MainThreadLink {
 
   constructor(data: WatchdogData, { isInsideExit }: { isInsideExit: boolean }) {
     this.#data = data;
+    this.#pendingRuns = new PendingRuns(data.pendingRuns);
     this.isInsideExit = this.isReachable = isInsideExit;
   }
 
@@ -90,7 +92,7 @@ export class MainThreadLink {
       queued++;
       void this.#evaluate(`${end}.hold(${heartbeat.holdTurn + 1})`).then(() => queued--);
       heartbeat.holdTurn++;
-      new PendingRuns(this.#data.pendingRuns).announceCall();
+      this.#pendingRuns.announceCall();
     };
     if (this.#holding) return;
     this.#holding = timers.setInterval(relieve, HOLD_MS);
@@ -107,7 +109,7 @@ export class MainThreadLink {
     const serial = ++this.#serial;
     const cutAt = RUNS_USER_CODE[name] ? limit : Infinity;
     this.#data.journal.postMessage({ serial, name, args, cutAt } satisfies MainThreadCall);
-    new PendingRuns(this.#data.pendingRuns).announceCall();
+    this.#pendingRuns.announceCall();
     const answer = new Promise<Answer<Of>>((resolve, reject) => {
       const cancel = clock.at(cutAt + MAIN_ANSWER_MS, () => {
         this.isReachable = false;
@@ -152,13 +154,18 @@ export class MainThreadLink {
 
   /** Node prints a line at exit for a session that is still open. A parked thread needs its session. */
   close(): void {
-    if (this.#holding) return;
-    this.#session?.disconnect();
+    if (this.#holding || !this.#session) return;
+    this.#session.disconnect();
     this.#session = undefined;
+    this.#pendingRuns.countSession(-1);
   }
 
   async #evaluate(expression: string): Promise<unknown> {
-    this.#session ??= connectInspector();
+    if (!this.#session) {
+      this.#pendingRuns.countSession(1);
+      this.#session = connectInspector();
+      if (!this.#session) this.#pendingRuns.countSession(-1);
+    }
     return this.#session && evaluateIn(this.#session)(expression);
   }
 }

@@ -12,6 +12,7 @@ import {
   WATCHDOG_KILL_MS,
 } from '../../src/timing.js';
 import { Heartbeat } from '../../src/watchdog/heartbeat.js';
+import { LastResort } from '../../src/watchdog/last-resort.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
 import type { DirectOutput } from './direct-output.js';
 import type { JournalReader } from './journal-reader.js';
@@ -84,7 +85,7 @@ export class RescueEnding {
     );
     const isLast = this.#pendingRuns.finish();
     if (isInsideExit) main.tell(['resume']);
-    if (!isLast) return;
+    if (!isLast) return new LastResort(this.#data.lastResort).waive();
     if (isInsideExit) {
       // Unless one of its other listeners is stuck, the exit stops this thread first.
       await sleepUntil(this.#pastDeadline(OVERTIME_LIMIT_MS, MAIN_ANSWER_MS));

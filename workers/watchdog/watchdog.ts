@@ -7,10 +7,12 @@ import { PendingRuns } from '../../src/runtime/shared-state.js';
 import {
   BEAT_INTERVAL_MS,
   MAIN_ANSWER_MS,
+  OVERTIME_LIMIT_MS,
   SILENCE_MS,
   WATCHDOG_TICK_MS,
 } from '../../src/timing.js';
 import { getStallInterval, Heartbeat } from '../../src/watchdog/heartbeat.js';
+import { LastResort } from '../../src/watchdog/last-resort.js';
 import type { WatchdogData, WatchdogNotice } from '../../src/watchdog/messages.js';
 import { SignalState } from '../../src/watchdog/signal-state.js';
 import { hearSignals } from './hear-signals.js';
@@ -31,6 +33,7 @@ const data = workerThreads.workerData as WatchdogData;
 const heartbeat = new Heartbeat(data.heartbeat);
 const pendingRuns = new PendingRuns(data.pendingRuns);
 const signals = new SignalState(heartbeat, data.signals);
+const lastResort = new LastResort(data.lastResort);
 const journal = new JournalReader(data, signals);
 const stallInterval = getStallInterval(data.stallTimeout);
 const watchSignals = hearSignals(onSignal);
@@ -45,6 +48,7 @@ let wake: (() => void) | undefined;
 process.on('uncaughtExceptionMonitor', fail);
 // The listener also keeps this thread's event loop alive, without a single wake-up.
 workerThreads.parentPort?.on('message', catchUp);
+heartbeat.watchdogStage = 'idle';
 catchUp();
 tell('ready');
 void watch();
@@ -58,6 +62,7 @@ function catchUp(): void {
   if (watchSignals) signals.apply(watchSignals);
   if (!heartbeat.isArmed && heartbeat.owner === 'main') journal.read();
   wakeSoon();
+  if (heartbeat.isArmed) heartbeat.watchdogStage = 'alert';
 }
 
 /** Most shutdowns are over within a tick, and are quicker if this thread has not stirred. */
@@ -70,6 +75,7 @@ function onSignal(signal: NodeJS.Signals): void {
   const now = clock.now();
   const isEnding = heartbeat.isArmed || heartbeat.owner !== 'main';
   if (!isEnding && !signals.pending) {
+    lastResort.setDeadline(now + data.policy.timeout);
     signals.pending = { signal, at: now };
     // Another instance must not end the process while this one waits for the main thread.
     heartbeat.enter(pendingRuns);
@@ -103,6 +109,7 @@ function atPatienceEnd(arrivedAt: number): void {
 
 /** A pause at a breakpoint is no stall. The main thread will hear the signal when it is resumed. */
 function leaveToDebugger(isPaused: boolean): void {
+  if (isPaused) lastResort.waive();
   if (!isPaused || heartbeat.isArmed) return;
   signals.pending = urged = undefined;
   heartbeat.leave(pendingRuns);
@@ -113,6 +120,8 @@ async function watch(): Promise<void> {
   let silentSince = clock.now();
   for (;;) {
     if (heartbeat.accept()) {
+      // The main thread does the same, but may by then be inside a function.
+      clock.at(clock.now() + SILENCE_MS, () => lastResort.start());
       rescue?.cancel();
       journal.read();
       return takeOver(new Rescue(data, journal), new MainThreadLink(data, { isInsideExit: true }));
@@ -129,7 +138,11 @@ async function watch(): Promise<void> {
       rescue?.cancel();
       rescue = undefined;
     }
+    if (lastResort.isDue) killProcess();
+    lastResort.startIfLate();
     if (now - silentSince < getSuspicion()) continue;
+    // From here on this thread does more than count, and nothing watches it.
+    lastResort.start();
     journal.read();
     const takeoverAt = findTakeover(silentSince);
     if (now >= takeoverAt - PREPARATION_MS) rescue ??= new Rescue(data, journal);
@@ -147,6 +160,11 @@ async function watch(): Promise<void> {
 
 function takeOver(prepared: Rescue, main: MainThreadLink): Promise<void> {
   rescue = prepared;
+  if (!isAlert()) {
+    // A stall has had no deadline so far.
+    lastResort.setDeadline(journal.deadline);
+    lastResort.start();
+  }
   if (urged === 'exit') rescue.force();
   return rescue.run(main);
 }
@@ -167,7 +185,8 @@ function getSuspicion(): number {
 function findTakeover(silentSince: number): number {
   if (urged === 'exit' || (urged && !heartbeat.isArmed)) return silentSince;
   const pastDue = Math.max(journal.dueAt, silentSince) + SILENCE_MS;
-  if (heartbeat.isArmed) return pastDue;
+  // A thread that gets stuck in overtime is not given its full silence.
+  if (heartbeat.isArmed) return Math.min(pastDue, journal.deadline + OVERTIME_LIMIT_MS);
   // run() never ends the process, however long it takes.
   const mayStall = !journal.isRunning && !journal.latest.underTest;
   // The last beat may have come a whole interval before the thread got stuck.

@@ -1,0 +1,49 @@
+// A process that kills this one at a given time. It needs none of our threads, so it also ends an
+// exit that hangs as it joins one.
+import { path } from './builtins.js';
+import { tryCall } from './errors.js';
+
+/** How often it looks whether we are gone. */
+const POLL_MS = 10;
+
+/**
+ * PID 1 ignores a SIGKILL from its own namespace. A single executable application has no plain Node
+ * to start. Ask on the main thread, since our helper threads are outside the permission model.
+ */
+export function canStartKiller(): boolean {
+  const permission = Reflect.get(process, 'permission') as { has(scope: string): boolean };
+  const isSea = tryCall(() => process.getBuiltinModule('node:sea').isSea());
+  return process.pid !== 1 && permission?.has('child') !== false && !isSea && !('pkg' in process);
+}
+
+/** Returns its id, unless the system refuses. It aims only at its parent, and ends when that has. */
+export function startKiller(killAt: number): number | undefined {
+  const script = `
+    const signal = (name) => { try { process.kill(${process.pid}, name) } catch { process.exit() } };
+    (function look() {
+      if (process.ppid !== ${process.pid}) return;
+      const left = ${killAt} - Number(process.hrtime.bigint()) / 1e6;
+      signal(left > 0 ? 0 : 'SIGKILL');
+      if (left > 0) setTimeout(look, Math.min(left, ${POLL_MS}));
+    })();`;
+  const killer = tryCall(() =>
+    process
+      .getBuiltinModule('node:child_process')
+      .spawn(process.execPath, ['--v8-pool-size=1', '-e', script], {
+        cwd: path.parse(process.execPath).root,
+        detached: true,
+        windowsHide: true,
+        env: { ...getBareEnv(), ELECTRON_RUN_AS_NODE: '1' },
+        stdio: 'ignore',
+      }),
+  );
+  killer?.on('error', () => {}).unref();
+  return killer?.pid;
+}
+
+/** The environment without NODE_OPTIONS, so that the application's preloads do not run again. */
+export function getBareEnv(): NodeJS.ProcessEnv {
+  return Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => !name.startsWith('NODE_')),
+  );
+}
