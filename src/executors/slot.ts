@@ -51,6 +51,9 @@ export class Slot {
   /** The variables that the runner has now. Each request carries the changes. */
   #env: NodeJS.ProcessEnv;
   #cancelLate: (() => void) | undefined;
+  readonly #createdAt = clock.now();
+  /** Until its first module was loaded. */
+  #startTook: number | undefined;
 
   constructor(
     runner: Runner,
@@ -89,7 +92,8 @@ export class Slot {
       const call = job.begin();
       const { deadline } = call;
       if (module.failure) return end(failWith(module.failure));
-      const lateAt = Math.max(deadline - SUCCESSOR_START_MS, (clock.now() + deadline) / 2);
+      const lead = Math.max(SUCCESSOR_START_MS, 2 * (this.#startTook ?? 0));
+      const lateAt = Math.max(deadline - lead, (clock.now() + deadline) / 2);
       this.#cancelLate = clock.at(lateAt, hooks.onLate);
       const { step } = job.handler;
       const send = ({ data, transfer }: Payload): void => {
@@ -133,6 +137,7 @@ export class Slot {
     );
     const reply = await settleBy(clock.now() + loadTimeout, loading);
     this.loading = undefined;
+    this.#startTook ??= clock.now() - this.#createdAt;
     this.#loads.set(module, 'loaded');
     // A slot that the pool retired in mid-load says nothing about the module.
     if (this.isSpent || reply?.status === 'ok') return;

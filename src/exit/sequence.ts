@@ -55,11 +55,8 @@ export class ExitSequence implements ExitSteps {
     this.#heartbeat = timers.setInterval(() => watchdog.beatOrPark(), BEAT_INTERVAL_MS);
   }
 
-  async awaitApp(limit: number): Promise<boolean> {
-    const { app } = this.#options;
-    const hasEnded = await this.#letLoopEmpty(app.wait(limit));
-    app.end();
-    return hasEnded;
+  awaitApp(limit: number): Promise<boolean> {
+    return this.#letLoopEmpty(this.#options.app.wait(limit));
   }
 
   hurry(): void {
@@ -67,9 +64,11 @@ export class ExitSequence implements ExitSteps {
     this.#options.app.end();
   }
 
-  awaitOthers({ reason }: Outcome): Promise<void> | undefined {
+  awaitOthers({ reason }: Outcome): Promise<unknown> | undefined {
     const { executors, app } = this.#options;
     const stopped = (this.#threadsStopped = this.#waits.stop(executors));
+    // An application that has overrun its share has what is left of the deadline.
+    if (app.isAwaited) return stopped.then(() => app.isAwaited && this.awaitApp(this.#deadline));
     return app.work.hasStarted && !this.#isForced
       ? stopped.then(() => this.#linger(reason))
       : undefined;

@@ -1,8 +1,8 @@
 import type { Handler, Reason, Step } from '../plan/types.js';
 import type { Clock } from '../runtime/clock.js';
 import { describeTimeout, type ErrorInfo } from '../runtime/error-info.js';
-import { SHORT_WAIT_MS } from '../timing.js';
-import { findKillTime, type PhaseTime } from './budget.js';
+import { SHORT_WAIT_MS, TIMER_JITTER_MS } from '../timing.js';
+import { findKillTime, secureReserve, type PhaseTime } from './budget.js';
 import type { Call, Execution, Executor, Job, Result } from './ports.js';
 
 export interface AttemptOptions {
@@ -24,10 +24,16 @@ export function startAttempt(
   clock: Clock,
   options: AttemptOptions,
 ): () => void {
-  const { handler, reason, time, part } = options;
+  const { handler, reason, part } = options;
   let { beganAt } = options;
+  // The parts of a handler share one reserve, which `PartsTask` sees to.
+  const isFirst = options.number === 1 && (part ?? 0) === 0;
+  const getTime = (): PhaseTime =>
+    isFirst && beganAt !== undefined
+      ? secureReserve(options.time, handler.step, beganAt)
+      : options.time;
   const getDeadline = (): number =>
-    Math.min((beganAt ?? Infinity) + handler.step.timeout, time.endsAt);
+    Math.min((beganAt ?? Infinity) + handler.step.timeout, getTime().endsAt);
   let execution: Execution | undefined;
   let isOver = false;
   let cancelTimer: (() => void) | undefined;
@@ -48,7 +54,7 @@ export function startAttempt(
       handler.step,
       beganAt,
       getDeadline(),
-      time,
+      getTime(),
       execution?.explain?.(),
     );
     return { status: 'timeout', endedAt: clock.now(), error, stuckAt };
@@ -57,9 +63,9 @@ export function startAttempt(
     if (close()) options.onEnd(timeOut(execution?.kill()));
   };
   const getKillTime = (): number => {
-    if (options.beganAt === undefined) return findKillTime(time, clock.now());
+    if (options.beganAt === undefined) return findKillTime(getTime(), clock.now());
     // A takeover does not restart the wind-down. If that is over, the stack still gets a moment.
-    const killAt = findKillTime(time, getDeadline());
+    const killAt = findKillTime(getTime(), getDeadline());
     return killAt >= clock.now() ? killAt : clock.now() + SHORT_WAIT_MS;
   };
   const expire = (): void => {
@@ -72,7 +78,7 @@ export function startAttempt(
   const job: Job = {
     handler,
     part,
-    endsAt: time.endsAt,
+    endsAt: getTime().endsAt,
     begin() {
       beganAt = clock.now();
       const deadline = getDeadline();
@@ -106,16 +112,22 @@ export function describeOverrun(
 ): ErrorInfo {
   const had = `did not finish within ${Math.max(0, Math.round(deadline - beganAt))} ms`;
   return describeTimeout(
-    [had, detail, deadline >= time.endsAt && explainShortage(step, time)]
+    [had, detail, deadline >= time.endsAt && explainShortage(step, time, deadline - beganAt)]
       .filter(Boolean)
       .join('; '),
   );
 }
 
-/** Who used the time, if earlier phases did, and the remedy. */
-export function explainShortage({ reserve }: Step, { shortage }: PhaseTime): string | undefined {
-  const remedy = reserve
-    ? `It needs more than the ${reserve} ms that are reserved for it`
-    : 'Keep time for it with `reserve`';
-  return shortage && `${shortage()}. ${remedy}`;
+/** Who used the time, if earlier phases did, and the remedy. The handler has `had` this long. */
+export function explainShortage(step: Step, { shortage }: PhaseTime, had = 0): string | undefined {
+  return shortage && `${shortage()}. ${findRemedy(step, had)}`;
+}
+
+function findRemedy({ reserve, where }: Step, had: number): string {
+  if (!reserve) return 'Keep time for it with `reserve`';
+  if (had + TIMER_JITTER_MS >= reserve)
+    return `It needs more than the ${reserve} ms that are reserved for it`;
+  const cause =
+    where === 'main' ? 'the main thread' : `its ${where === 'thread' ? where : 'child'}`;
+  return `It had less than its reserve of ${reserve} ms, since ${cause} was not ready in time. A larger reserve allows for that`;
 }

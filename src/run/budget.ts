@@ -1,5 +1,5 @@
 // How the deadline is shared out. docs/guarantees.md explains these figures to users.
-import type { Policy } from '../plan/types.js';
+import type { Policy, Step } from '../plan/types.js';
 import {
   ABORT_GRACE_MS,
   getShare,
@@ -18,6 +18,8 @@ export interface Allotment {
   killBy: number;
   /** When the last phase must end: the deadline, and any overtime granted so far. */
   limit: number;
+  /** How far a module that was slow to start may go on, to have its `reserve`. */
+  reserveEndsBy: number;
 }
 
 export interface PhaseTime extends Allotment {
@@ -55,7 +57,9 @@ export class Budget {
     const windDown =
       kept > 0 ? Math.max(0, kept - sum(later.reserves)) / later.count / 3 : ABORT_GRACE_MS;
     this.#killBy = Math.min(endsAt + windDown, this.#deadline + WIND_DOWN_LIMIT_MS);
-    return { endsAt, killBy: this.#killBy, limit: this.#limit };
+    const laterNeed = sum(later.reserves) + later.count * THREAD_START_MS;
+    const reserveEndsBy = Math.min(endsAt, this.#deadline - laterNeed) + OVERTIME_LIMIT_MS;
+    return { endsAt, killBy: this.#killBy, limit: this.#limit, reserveEndsBy };
   }
 
   #grantOvertime(now: number, reserved: number): void {
@@ -92,6 +96,17 @@ export class Budget {
 export function findLatestStart(policy: Policy, startedAt: number, reserves: number[]): number {
   const later = { count: reserves.length, reserves: reserves.filter(Boolean) };
   return new Budget(policy, startedAt).allot(startedAt, 0, later).endsAt;
+}
+
+/** The phase's time for a handler that began at `beganAt`. A module's start is no part of its reserve. */
+export function secureReserve(
+  time: PhaseTime,
+  { reserve = 0, where }: Step,
+  beganAt: number,
+): PhaseTime {
+  const endsAt = Math.min(beganAt + reserve, time.reserveEndsBy);
+  if (where === 'main' || reserve === 0 || !(endsAt > time.endsAt)) return time;
+  return { ...time, endsAt, killBy: Math.max(time.killBy, endsAt + TIMER_JITTER_MS) };
 }
 
 /** When a module that was aborted at `now` is terminated. */

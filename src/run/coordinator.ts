@@ -17,9 +17,11 @@ export interface RunOptions extends TaskWorld {
   heardAfter?: number;
   /** For a run that was taken over: what has happened so far. */
   earlier?: Progress;
-  /** Why a handler that has not begun cannot be run by this run's executor, if it cannot. */
+  /** Why a handler cannot begin at this moment, if it cannot. It waits while its phase lasts. */
   findObstacle?: (step: Step) => ErrorInfo | undefined;
 }
+
+const OBSTACLE_POLL_MS = 3;
 
 type AnyTask = Task | PartsTask;
 
@@ -72,21 +74,18 @@ export class Run {
   /** Joins the handler to its phase if that is still ahead, otherwise to the running one. */
   add(handler: Handler): void {
     const { step, parts } = handler;
-    const { earlier, findObstacle, trigger } = this.#options;
+    const { earlier, trigger } = this.#options;
     const past = earlier?.handlers.get(step.id);
     const task = parts
       ? new PartsTask(handler, parts, this.#options, past)
       : new Task(handler, this.#options, past);
     const { phase, reserve = 0 } = step;
-    const obstacle = task.row.attempts === 0 && findObstacle?.(step);
     this.#hasReserve ||= reserve > 0;
     this.#tasks.set(handler, task);
     if (task.state === 'done') {
       this.#noteEnd(task);
     } else if (!runsFor(step, trigger)) {
       if (this.#isStarted) task.cut();
-    } else if (obstacle) {
-      task.cut(obstacle);
     } else if (this.#current && phase <= this.#current.number) {
       task.row.phase = this.#current.number;
       this.#current.tasks.push(task);
@@ -241,12 +240,27 @@ export class Run {
 
   #launch(task: AnyTask, time: PhaseTime): void {
     if (task.state !== 'waiting') return;
-    this.#active++;
-    task.start(time, () => {
+    const { clock, findObstacle } = this.#options;
+    const leave = (): void => {
       this.#active--;
-      this.#noteEnd(task);
       this.#wake?.();
-    });
+    };
+    const tryToStart = (): void => {
+      if (task.state !== 'waiting') return leave();
+      const obstacle = task.row.attempts === 0 && findObstacle?.(task.handler.step);
+      if (!obstacle)
+        return task.start(time, () => {
+          this.#noteEnd(task);
+          leave();
+        });
+      const nextTry = clock.now() + OBSTACLE_POLL_MS;
+      if (nextTry < time.endsAt && time.endsAt !== Infinity)
+        return void clock.at(nextTry, tryToStart);
+      task.cut(obstacle);
+      leave();
+    };
+    this.#active++;
+    tryToStart();
   }
 
   #noteEnd({ row }: AnyTask): void {

@@ -3,7 +3,7 @@ import type { Handler, Part, PartSource } from '../plan/types.js';
 import { describeError, isTimeout, type ErrorInfo } from '../runtime/error-info.js';
 import { SHORT_WAIT_MS } from '../timing.js';
 import { describeOverrun } from './attempt.js';
-import { findKillTime, type PhaseTime } from './budget.js';
+import { findKillTime, secureReserve, type PhaseTime } from './budget.js';
 import { createRow, ranOutOfTime, roundTime } from './outcome.js';
 import type { Finish, Observer } from './ports.js';
 import type { SourceState, TaskProgress } from './progress.js';
@@ -110,8 +110,13 @@ export class PartsTask {
   /** The handler's timeout does not count the wait for a first thread. */
   #startTimeout(at: number): void {
     this.#beganAt = at;
+    Object.assign(this.#time, secureReserve(this.#time, this.handler.step, at));
     if (this.#deadline < this.#time.endsAt)
-      Object.assign(this.#time, { endsAt: this.#deadline, shortage: undefined });
+      Object.assign(this.#time, {
+        endsAt: this.#deadline,
+        reserveEndsBy: this.#deadline,
+        shortage: undefined,
+      });
   }
 
   #advance(): void {

@@ -11,8 +11,10 @@ const NATIVE = 'a main thread in a native call';
 async function saveAll({ createShutdown, faults, block, args: { module, isolate, ending } }) {
   const { CELLS: cells, createOptions } = await import(module);
   const { blocksInPbkdf2 } = await import(faults);
+  // What needs a main thread that is out of reach waits for it until the deadline.
+  const timeout = ending.includes('native') ? 7000 : 25_000;
   const shutdown = createShutdown({
-    timeout: 25_000,
+    timeout,
     triggers: ['SIGTERM', 'exit'],
     maxThreads: 2,
   });
@@ -20,7 +22,7 @@ async function saveAll({ createShutdown, faults, block, args: { module, isolate,
     shutdown.register(module, {
       name: cell.name,
       isolate,
-      reserve: 24_500,
+      reserve: timeout - 500,
       ...createOptions(cell),
     });
   await shutdown.ready();

@@ -1,5 +1,6 @@
 import test from 'ava';
 import { Budget } from '../../src/run/budget.ts';
+import { simulate } from '../helpers/fake-world.js';
 
 test('a budget that is resumed keeps the overtime that was granted, and sees a late start', (t) => {
   const policy = { timeout: 9000, sharesDeadline: true };
@@ -18,3 +19,22 @@ test('a budget that is resumed keeps the overtime that was granted, and sees a l
   const previous = { endsAt: 8900, killBy: 8900, limit: 9000 };
   t.is(allot(new Budget(policy, 0, previous), 8900, 0).endsAt, 9000);
 });
+
+for (const source of ['does', 'parts']) {
+  const run = async (act) => {
+    const work = source === 'does' ? { does: [act] } : { parts: () => [act] };
+    const hung = { name: 'hung', where: 'main', does: [{ takes: Infinity }] };
+    const specs = [hung, { name: 'flush', phase: 2, reserve: 1000, ...work }];
+    return (await simulate(specs, { timeout: 9000 })).rows.flush;
+  };
+
+  test(`a reserve is not spent on the wait for a thread (${source})`, async (t) => {
+    t.like(await run({ waits: 650, takes: 990 }), { status: 'ok' });
+    t.regex((await run({ waits: 650, takes: 1010 })).error.message, /needs more than the 1000 ms/);
+  });
+
+  test(`where overtime cannot make up for that wait, the row says so (${source})`, async (t) => {
+    const { error } = await run({ waits: 1200, takes: 990 });
+    t.regex(error.message, /within 500 ms.*its thread was not ready in time/);
+  });
+}

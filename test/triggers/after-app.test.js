@@ -151,3 +151,27 @@ for (const end of ['a signal to itself', 'process.exit()']) {
     t.deepEqual(lines, ['["fresh"]']);
   });
 }
+
+for (const end of ['process.exit()', 'a signal to itself', 'an empty event loop']) {
+  test(`an application that overruns its share goes on until ${end}, and the code is 124`, async (t) => {
+    const result = await shutDown(
+      t,
+      ({ createShutdown, handlers, sleep, log, args }) => {
+        const shutdown = createShutdown({ afterApp: true, timeout: 9000 });
+        const jobs = setInterval(() => {}, 1e6);
+        shutdown.register(handlers, { reserve: 8200, data: 'flush' });
+        process.once('SIGTERM', async () => {
+          await new Promise((resolve) => shutdown.on('handlerEnd', resolve));
+          log(await sleep(300, 'app'));
+          if (args === 'process.exit()') process.exit(0);
+          if (args === 'a signal to itself') process.kill(process.pid);
+          else clearInterval(jobs);
+        });
+        void shutdown.ready().then(() => log('ready'));
+      },
+      { args: end, isService: false },
+    );
+    t.like(result, { code: 124, lines: ['flush', 'app'], report: { app: { status: 'timeout' } } });
+    t.true(result.ms < 6000);
+  });
+}

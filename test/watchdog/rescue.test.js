@@ -289,3 +289,32 @@ test('a rescue that has no file descriptors says so', async (t) => {
   const { stderr } = await shutDown(t, rescueAfter, { args: 'EMFILE', prefix });
   t.regex(stderr, /failed +flush .*EMFILE/);
 });
+
+test('a handler that needs the main thread waits for it to come back from a native call', async (t) => {
+  const result = await runScript(t, async ({ createShutdown, handlers, log }) => {
+    const shutdown = createShutdown({ timeout: 4000 });
+    shutdown.register(() => log('function'), { reserve: 3000 });
+    shutdown.register(handlers, { data: () => 'data' });
+    shutdown.register(handlers, { parts: () => ['part'] });
+    await shutdown.ready();
+    process.kill(process.pid);
+    for (;;) process.getBuiltinModule('child_process').execSync('sleep 1.5');
+  });
+  t.deepEqual([result.code, result.lines.toSorted()], [124, ['data', 'function', 'part']]);
+  t.regex(result.report.stuckAt, /app\.js/);
+});
+
+test('in a rescue, a child that is slow to start still has all of its reserve', async (t) => {
+  const { lines } = await shutDown(
+    t,
+    ({ createShutdown, handlers, block }) => {
+      const shutdown = createShutdown({ timeout: 3500, execArgv: ['-r', './slow.cjs'] });
+      shutdown.register(() => block());
+      const options = { export: 'describeContext', isolate: 'process', reserve: 500 };
+      shutdown.register(handlers, { phase: 2, ...options });
+      return shutdown;
+    },
+    { files: { 'slow.cjs': 'Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1200)' } },
+  );
+  t.true(JSON.parse(lines[0]).left >= 480, lines[0]);
+});

@@ -74,6 +74,8 @@ export class Rescue {
       this.#executors.env = (await main.ask(['readEnv'])) ?? this.#executors.env;
     await this.#awaitThreads(ending.deadline);
     const outcome = { ...(await run.start()), stuckAt: await locating };
+    // A thread that was inside a native call may have come back since.
+    if (!main.isInsideExit) outcome.stuckAt ??= await main.locate();
     if (this.#isForced) outcome.cutBy = 'sigint';
     else if (!main.isInsideExit || !main.isReachable) outcome.cutBy = 'watchdog';
 

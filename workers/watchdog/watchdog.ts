@@ -26,6 +26,8 @@ import { sayWhereBusy } from './say-where-busy.js';
 const SUSPICION_MS = 2 * BEAT_INTERVAL_MS;
 /** How long before a likely takeover to start its threads. */
 const PREPARATION_MS = 600;
+/** The same for a plan with a `reserve`, which a slow start must not eat into. */
+const LONG_PREPARATION_MS = 2000;
 /** How long a signal waits for the main thread before we say so. */
 const PATIENCE_MS = 1000;
 
@@ -145,7 +147,7 @@ async function watch(): Promise<void> {
     lastResort.start();
     journal.read();
     const takeoverAt = findTakeover(silentSince);
-    if (now >= takeoverAt - PREPARATION_MS) rescue ??= new Rescue(data, journal);
+    if (!rescue && isTimeToPrepare(takeoverAt - now)) rescue = new Rescue(data, journal);
     if (!rescue || now < takeoverAt - MAIN_ANSWER_MS) continue;
 
     const main = new MainThreadLink(data, { isInsideExit: false });
@@ -167,6 +169,12 @@ function takeOver(prepared: Rescue, main: MainThreadLink): Promise<void> {
   }
   if (urged === 'exit') rescue.force();
   return rescue.run(main);
+}
+
+function isTimeToPrepare(left: number): boolean {
+  if (left <= PREPARATION_MS) return true;
+  const hasReserve = (): boolean => journal.listOpen().some(({ step }) => step.reserve);
+  return left <= LONG_PREPARATION_MS && isAlert() && hasReserve();
 }
 
 function isAlert(): boolean {
