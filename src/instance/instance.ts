@@ -105,7 +105,7 @@ export class Instance {
       afterApp: settings.afterApp,
       hear: (cause) => this.hear(cause),
       onChange: this.onListenerChange?.bind(this),
-      follow: settings.linger === 0 && !settings.afterApp ? undefined : this.follow,
+      follow: settings.linger === 0 && !behaviour.prependsListeners ? undefined : this.follow,
     });
     if (isInsideHost()) return;
     getSharedState().peers.add(this.#peer);
@@ -232,6 +232,7 @@ export class Instance {
   /** The application's own listeners for a trigger are about to have their turn. */
   protected readonly follow = (listeners: Function[], name: string): void => {
     const { afterApp, linger } = this.#settings;
+    this.app.hasListened = true;
     if (afterApp && isSignal(name) && this.lifecycle.runStage === 'none') {
       this.app.goFirst();
       this.listeners.hideForTurn(name);

@@ -74,7 +74,7 @@ export class PolicyInstance extends Instance {
   protected override onEnding(): void {
     watchSelfSignals((signal, isToGroup) => {
       if (!this.listeners.startsRun(signal)) return false;
-      if (isToGroup) this.watchdog.signals.noteSentToGroup(clock.now());
+      if (isToGroup && this.app.hasListened) this.watchdog.signals.noteSentToGroup(clock.now());
       this.app.noteSelfSignal(signal, this.cause?.trigger);
       return true;
     });
@@ -115,9 +115,12 @@ export class PolicyInstance extends Instance {
   #isFurtherPress({ isFromSystem }: Cause): boolean {
     const { run, ending } = this.lifecycle;
     const { signals } = this.watchdog;
-    if (!run || (run.outcome && !ending) || getSharedState().isSelfSent) return false;
+    if (!run || (run.outcome && !ending)) return false;
+    // That is how an application ends its own shutdown, and how a prompt in raw mode passes Ctrl+C on.
+    const { isSelfSent } = getSharedState();
+    if (isSelfSent && this.app.hasListened) return false;
     // This thread may be hearing of it late. The watchdog knows when it came, and tells us.
-    if (isFromSystem && ending && signals.isWatched('SIGINT')) return false;
+    if (isFromSystem && !isSelfSent && ending && signals.isWatched('SIGINT')) return false;
     return signals.isFurtherPress(clock.now(), run.startedAt);
   }
 

@@ -11,6 +11,8 @@ import { listOtherListeners, markAsOurs } from './own-listeners.js';
  */
 export class AppShutdown {
   readonly work: ListenerWork;
+  /** Whether it has listened for a trigger that came. If not, there is no such shutdown. */
+  hasListened = false;
   /**
    * - `beside`: it runs, if there is one, alongside the handlers.
    * - `awaited`: under `afterApp`, it listens for the signal that has come.

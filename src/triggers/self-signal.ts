@@ -3,6 +3,7 @@
 import { os, timers } from '../runtime/builtins.js';
 import { wrapMethod } from '../runtime/patch.js';
 import { getSharedState, type SelfSignalWatcher } from '../runtime/shared-state.js';
+import { markAsOurs } from './own-listeners.js';
 
 /** The watching lasts until the process ends. */
 export function watchSelfSignals(watcher: SelfSignalWatcher): void {
@@ -21,8 +22,13 @@ export function watchSelfSignals(watcher: SelfSignalWatcher): void {
     if (!name || shared.isLeaving || (Number(target) !== process.pid && !isToGroup))
       return send(...args);
     const isTrigger = watchers.map((tell) => tell(name, isToGroup)).includes(true);
-    if (!isTrigger || isToGroup) return send(...args);
     // The real signal would be fatal if the application has removed every listener, ours too.
+    if (isTrigger && isToGroup && process.listenerCount(name) === 0)
+      process.on(
+        name,
+        markAsOurs(() => {}),
+      );
+    if (!isTrigger || isToGroup) return send(...args);
     timers.setImmediate(() => {
       shared.isSelfSent = true;
       try {

@@ -7,7 +7,7 @@ import type { Handler, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
 import { fs, os } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
-import { describeTimeout, reviveError } from '../runtime/error-info.js';
+import { describeError, describeTimeout, reviveError } from '../runtime/error-info.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
@@ -49,9 +49,13 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
   };
 }
 
-export function makeCall(calls: MainThreadCalls, { name, args, cutAt }: MainThreadCall): unknown {
+export function makeCall(
+  calls: MainThreadCalls,
+  { name, args, cutAt }: MainThreadCall,
+  breakOnSigint: boolean,
+): unknown {
   const call = (): unknown => Reflect.apply(calls[name], undefined, args);
-  return RUNS_USER_CODE[name] ? callUntil(cutAt, () => trapExit(call)) : call();
+  return RUNS_USER_CODE[name] ? callUntil(cutAt, breakOnSigint, () => trapExit(call)) : call();
 }
 
 /** Holds the main thread, answering the calls of every watchdog in the process, until `isDone`. */
@@ -79,23 +83,18 @@ let context: Context | undefined;
  * Calls `action`, and cuts it off at `cutAt` unless it is inside a native call. That is safe only on
  * a parked thread, which never returns to its event loop.
  */
-function callUntil(cutAt: number, action: () => unknown): unknown {
-  if (cutAt === Infinity || !hasSpareDescriptors()) return action();
+function callUntil(cutAt: number, breakOnSigint: boolean, action: () => unknown): unknown {
+  if ((cutAt === Infinity && !breakOnSigint) || !hasSpareDescriptors()) return action();
   const vm = process.getBuiltinModule('node:vm');
   const timeout = Math.min(Math.ceil(cutAt - clock.now()), 2 ** 31 - 1);
+  const options = { timeout, breakOnSigint, displayErrors: false, filename: 'lastrites:call' };
   try {
     context = Object.assign(context ?? vm.createContext(), { action });
-    if (timeout > 0)
-      return vm.runInContext('action()', context, {
-        timeout,
-        displayErrors: false,
-        filename: 'lastrites:call',
-      });
+    if (timeout > 0) return vm.runInContext('action()', context, options);
   } catch (error) {
-    if ((error as NodeJS.ErrnoException | null)?.code !== 'ERR_SCRIPT_EXECUTION_TIMEOUT')
-      throw error;
-    // No `finally` block has run in the code that was cut off.
+    // No `finally` block has run in code that was cut off.
     releaseExit();
+    if (describeError(error).code !== 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw error;
   }
   throw reviveError(describeTimeout('it was cut off, since its time was up'));
 }

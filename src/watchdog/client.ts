@@ -112,7 +112,7 @@ export class WatchdogClient implements Watchdog {
   hear(signal: string, isWanted: boolean): void {
     if (!this.#hearsSignals) return;
     this.signals.setWanted(signal, isWanted, () => this.#wake());
-    if (isWanted || this.signals.pending?.signal !== signal) return;
+    if (isWanted || this.owner !== 'main' || this.signals.pending?.signal !== signal) return;
     // It came before its listener was removed, and this thread will never take it up.
     this.signals.pending = undefined;
     this.#heartbeat.leave(this.#pendingRuns);
@@ -259,6 +259,14 @@ export class WatchdogClient implements Watchdog {
     return !isStale;
   }
 
+  /**
+   * In a rescue a function runs inside an inspector request, and no other request can interrupt it.
+   * So there it is `vm` that hears a further Ctrl+C, in the watchdog's place.
+   */
+  #needsSigintBreak(): boolean {
+    return this.#offeredAt === undefined && this.signals.isWanted('SIGINT');
+  }
+
   #answer(): void {
     const port = this.#journal.channel.port1;
     this.#options.executors.flush();
@@ -267,7 +275,11 @@ export class WatchdogClient implements Watchdog {
       const { serial, name, args } = call;
       this.#answering++;
       try {
-        const value = makeCall(this.#calls, call);
+        const value = makeCall(
+          this.#calls,
+          call,
+          name === 'callFunction' && this.#needsSigintBreak(),
+        );
         const transfer = name === 'read' ? (value as Payload).transfer : [];
         port.postMessage({ type: 'answer', serial, value } satisfies Entry, transfer);
       } catch (thrown) {

@@ -46,6 +46,10 @@ export class SignalState {
     Atomics.store(this.#cells, ARRIVED, arrival ? toBit(arrival.signal) : 0);
   }
 
+  isWanted(signal: string): boolean {
+    return (Atomics.load(this.#cells, WANTED) & toBit(signal)) !== 0;
+  }
+
   isWatched(signal: string): boolean {
     return (Atomics.load(this.#cells, WATCHED) & toBit(signal)) !== 0;
   }

@@ -12,6 +12,8 @@ function ownShutdown({ createShutdown, handlers, block, sleep, log, args }) {
     'a signal to itself': () => process.kill(process.pid, signal),
     'a signal with every listener removed': () =>
       process.removeAllListeners(signal).kill(process.pid, signal),
+    'a signal to its group with every listener removed': () =>
+      process.removeAllListeners(signal).kill(0, signal),
     'an empty event loop': () => clearInterval(jobs),
     'shutdown.exit()': shutdown.exit,
     'a crash': () => JSON.parse('{'),
@@ -34,6 +36,7 @@ for (const end of [
   'process.exit()',
   'a signal to itself',
   'a signal with every listener removed',
+  'a signal to its group with every listener removed',
   'an empty event loop',
   'shutdown.exit()',
   'a crash',

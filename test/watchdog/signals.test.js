@@ -106,20 +106,83 @@ for (const how of [
   });
 }
 
-test('a further Ctrl+C under a function that spins in a rescue reports, and kills', async (t) => {
-  const app = await startService(t, ({ createShutdown, block, log }) => {
+for (const path of ['a rescue', 'process.exit()']) {
+  test(`a further Ctrl+C under a function that spins in ${path} exits 130`, async (t) => {
+    const app = await startService(
+      t,
+      ({ createShutdown, block, log, args }) => {
+        const shutdown = createShutdown({ timeout: 25_000 });
+        if (args === 'a rescue') shutdown.register(() => block());
+        else process.on('SIGINT', () => process.exit());
+        shutdown.register(() => {}, { phase: 2 });
+        shutdown.register(() => block(log('begun')), { phase: 2, reserve: 24_000 });
+        return shutdown;
+      },
+      { args: path },
+    );
+    void app.kill('SIGINT');
+    await app.waitFor(/begun/);
+    await sleep(600);
+    const result = await app.kill('SIGINT');
+    t.like(result, { code: 130, report: { status: 'forced', exitCode: 130 } });
+    t.notRegex(result.stderr, /the rescue failed/);
+  });
+}
+
+test('after a function has run in a rescue, a further Ctrl+C is still heard', async (t) => {
+  const app = await startService(t, async ({ createShutdown, handlers, block, log }) => {
     const shutdown = createShutdown({ timeout: 25_000 });
-    shutdown.register(() => block());
-    shutdown.register(() => block(log('begun')), { phase: 2, reserve: 24_000 });
-    return shutdown;
+    shutdown.register(() => {});
+    shutdown.register(handlers, { export: 'nap', data: 60_000, phase: 2, reserve: 24_000 });
+    await shutdown.ready();
+    block(log('ready'));
   });
   void app.kill('SIGINT');
-  await app.waitFor(/begun/);
+  await app.waitFor(/begin/);
   await sleep(600);
-  const result = await app.kill('SIGINT');
-  t.like(result, { signal: 'SIGKILL', report: { status: 'forced', exitCode: 130 } });
-  t.notRegex(result.stderr, /the rescue failed/);
+  t.like(await app.kill('SIGINT'), { code: 130, report: { reason: { signal: 'SIGINT' } } });
 });
+
+for (const target of ['itself', 'its group']) {
+  test(`a second Ctrl+C that a prompt sends to ${target} forces the exit`, async (t) => {
+    const result = await runScript(
+      t,
+      async ({ createShutdown, sleep: nap, never, args }) => {
+        const shutdown = createShutdown();
+        shutdown.register(never);
+        await shutdown.ready();
+        for (;;) await nap(700, process.kill(args === 'itself' ? process.pid : 0, 'SIGINT'));
+      },
+      { args: target },
+    );
+    t.like(result, { code: 130, report: { status: 'forced' } });
+  });
+}
+
+for (const way of ['our exit', 'process.exit()']) {
+  test(`${way} beside a look of the watchdog's prints nothing about a debugger`, async (t) => {
+    const result = await runScript(
+      t,
+      async ({ createShutdown, args }) => {
+        const shutdown = createShutdown({ timeout: 500 });
+        const { cells } = globalThis[Symbol.for('lastrites.commons')];
+        if (args === 'process.exit()')
+          process.on('SIGTERM', () =>
+            process.nextTick(() => shutdown.on('end', () => process.exit())),
+          );
+        // It holds the main thread until the watchdog has opened its session, just ahead of a takeover.
+        shutdown.on('end', () => {
+          while (Atomics.load(cells, 5) === 0);
+        });
+        await shutdown.ready();
+        setInterval(() => {}, 1e6);
+        process.kill(process.pid);
+      },
+      { args: way },
+    );
+    t.notRegex(result.stderr, /debugger/);
+  });
+}
 
 test('a rescue outlives a function that spins, and the stuck code does not run again', async (t) => {
   const app = await startService(t, ({ createShutdown, handlers, block, log }) => {

@@ -69,10 +69,11 @@ export class MainThreadLink {
   }
 
   /** Once the run is ours and the journal has been read, all that comes is answers. */
-  listen(): void {
+  listen(onCtrlC: () => void): void {
     this.#data.journal.on('message', (entry: Entry) => {
       if (entry.type !== 'answer') return;
       this.isReachable = true;
+      if (entry.error?.code === 'ERR_SCRIPT_EXECUTION_INTERRUPTED') onCtrlC();
       this.#open.get(entry.serial)?.(entry);
     });
   }

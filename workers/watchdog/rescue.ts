@@ -61,7 +61,7 @@ export class Rescue {
   async run(main: MainThreadLink): Promise<void> {
     const journal = this.#journal;
     journal.read();
-    main.listen();
+    main.listen(() => this.force());
     const locating = main.isInsideExit ? undefined : main.locate();
     if (!main.isInsideExit) main.park();
     const ending = (this.#ending = new RescueEnding(this.#data, journal, main, this.#output));

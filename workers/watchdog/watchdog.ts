@@ -191,7 +191,9 @@ function getSuspicion(): number {
 }
 
 function findTakeover(silentSince: number): number {
-  if (urged === 'exit' || (urged && !heartbeat.isArmed)) return silentSince;
+  if (urged === 'exit') return silentSince;
+  // A launcher's repeat of that press has to come first, or it would cut a function off.
+  if (urged && !heartbeat.isArmed) return heartbeat.endingSince + MAIN_ANSWER_MS;
   const pastDue = Math.max(journal.dueAt, silentSince) + SILENCE_MS;
   // A thread that gets stuck in overtime is not given its full silence.
   if (heartbeat.isArmed) return Math.min(pastDue, journal.deadline + OVERTIME_LIMIT_MS);
