@@ -44,6 +44,8 @@ export class Thread implements Runner {
   readonly #cells = new Int32Array(new SharedArrayBuffer(16));
   readonly #write: RunnerOptions['write'];
   #resultPort: MessagePort | undefined;
+  /** Reading a port during its 'close' event is a segfault (Node 20 to 26). */
+  #isPortOpen = true;
   #death: ErrorInfo | undefined;
   #finish: Finish | undefined;
   /** Ends the request that is open. */
@@ -72,6 +74,7 @@ export class Thread implements Runner {
     // Its ports close at once.
     this.died = new Promise((resolve) =>
       port1.on('close', () => {
+        this.#isPortOpen = false;
         if (this.#death) resolve(this.#death);
         else void this.gone.then(resolve);
       }),
@@ -195,7 +198,9 @@ export class Thread implements Runner {
       text = '';
     };
     const receive = (): Notice | undefined =>
-      count-- > 0 ? workerThreads.receiveMessageOnPort(this.#port)?.message : undefined;
+      this.#isPortOpen && count-- > 0
+        ? workerThreads.receiveMessageOnPort(this.#port)?.message
+        : undefined;
     for (let notice = first ?? receive(); notice; notice = receive()) {
       if ('crash' in notice) this.#death ??= notice.crash;
       if ('finish' in notice) this.#finish = notice.finish;
