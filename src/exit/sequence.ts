@@ -90,7 +90,7 @@ export class ExitSequence implements ExitSteps {
 
   count(): boolean {
     this.#noteCode();
-    return this.#pendingRuns.finish();
+    return this.#options.watchdog.finishRun();
   }
 
   leave({ reason }: Outcome): void {

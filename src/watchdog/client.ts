@@ -150,6 +150,10 @@ export class WatchdogClient implements Watchdog {
     this.#journal.record({ type: stage });
   }
 
+  finishRun(): boolean {
+    return this.#heartbeat.finish(this.#pendingRuns);
+  }
+
   startLastResort(): void {
     this.#lastResort.start();
   }

@@ -6,6 +6,10 @@ const ENTERED = 2;
 const HOLD_TURN = 3;
 const WATCHDOG = 4;
 
+const OUT = 0;
+const IN = 1;
+const COUNTED = 2;
+
 const TAKEN = -1;
 const OFFERED = -2;
 
@@ -78,12 +82,18 @@ export class Heartbeat {
 
   /** Counts this instance's run as pending, once, whichever of the two threads gets here first. */
   enter(pendingRuns: PendingRuns): void {
-    if (Atomics.exchange(this.cells, ENTERED, 1) === 0) pendingRuns.enter();
+    if (Atomics.compareExchange(this.cells, ENTERED, OUT, IN) === OUT) pendingRuns.enter();
+  }
+
+  /** Takes the run off that count. Returns whether it was the last, whose owner ends the process. */
+  finish(pendingRuns: PendingRuns): boolean {
+    const wasIn = Atomics.exchange(this.cells, ENTERED, COUNTED) === IN;
+    return wasIn ? pendingRuns.finish() : pendingRuns.count === 0;
   }
 
   /** Undoes `enter`, for a signal that will start no run after all. */
   leave(pendingRuns: PendingRuns): void {
-    if (Atomics.exchange(this.cells, ENTERED, 0) === 1) pendingRuns.finish();
+    if (Atomics.exchange(this.cells, ENTERED, OUT) === IN) pendingRuns.finish();
     this.endingSince = 0;
   }
 

@@ -29,6 +29,8 @@ export interface Watchdog {
   /** Gives it new copies of the `data` values, in case it cannot ask for them later. */
   sendValues(): void;
   recordStage(stage: 'finished' | 'counted'): void;
+  /** The run is pending no longer. Returns whether no other is. */
+  finishRun(): boolean;
   /** Beats the heartbeat. If it has taken the run, this parks the thread and never returns. */
   beatOrPark(): void;
   /** The exit is about to stop it, and then to join a thread that may not let go. */
@@ -43,6 +45,7 @@ export interface Watchdog {
 /** For an instance off the main thread or in a host, where the process is not ours to end. */
 export function createStandIn(): Watchdog {
   const heartbeat = new Heartbeat();
+  const pendingRuns = new PendingRuns(getSharedState().cells);
   const ignore = (): void => {};
   return {
     owner: 'main',
@@ -53,7 +56,8 @@ export function createStandIn(): Watchdog {
     hear: ignore,
     yieldToTests: ignore,
     recordStart: () => ignore,
-    arm: () => heartbeat.enter(new PendingRuns(getSharedState().cells)),
+    arm: () => heartbeat.enter(pendingRuns),
+    finishRun: () => heartbeat.finish(pendingRuns),
     sendValues: ignore,
     recordStage: ignore,
     beatOrPark: ignore,

@@ -46,7 +46,7 @@ for (const started of ['before', 'after']) {
         },
         { args: { started, way } },
       );
-      t.deepEqual([signal, report.status], ['SIGKILL', 'ok']);
+      t.deepEqual([signal, report.reason.signal], ['SIGKILL', 'SIGTERM']);
       t.true(ms > 600 && ms < 2500, `gone after ${ms} ms`);
     });
   }

@@ -39,8 +39,7 @@ export class RescueEnding {
     this.#main = main;
     this.#output = output;
     this.#pendingRuns = new PendingRuns(data.pendingRuns);
-    if (latest.counted) this.#pendingRuns.enter();
-    else new Heartbeat(data.heartbeat).enter(this.#pendingRuns);
+    new Heartbeat(data.heartbeat).enter(this.#pendingRuns);
     this.deadline = deadline;
   }
 
@@ -83,7 +82,7 @@ export class RescueEnding {
       code,
       isModuleRunning ? Risk.seen : isInsideExit ? Risk.none : Risk.suspected,
     );
-    const isLast = this.#pendingRuns.finish();
+    const isLast = new Heartbeat(this.#data.heartbeat).finish(this.#pendingRuns);
     if (isInsideExit) main.tell(['resume']);
     if (!isLast) return new LastResort(this.#data.lastResort).waive();
     if (isInsideExit) {

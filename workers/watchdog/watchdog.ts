@@ -206,6 +206,7 @@ function findTakeover(silentSince: number): number {
 
 /** A fault of our own. Once the run is ours nobody else will end the process, or print anything. */
 function fail(error: unknown): void {
+  lastResort.start();
   // The main thread warns of a watchdog that has died.
   if (heartbeat.owner === 'main') return;
   const text = `lastrites: the rescue failed, so a signal ends the process: ${util.inspect(error)}\n`;
