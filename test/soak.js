@@ -33,6 +33,9 @@ const bad = fc.record({
   fault: fc.constantFrom(
     ...new Set(MATRIX.filter(({ where }) => where !== 'before').map(({ name }) => name)),
     'comesBack',
+    'sleepsInWait',
+    'loopsInExec',
+    'diesWindingDown',
   ),
 });
 const handler = fc
@@ -46,7 +49,8 @@ const handler = fc
   .map(({ act, where, ...rest }) => ({
     ...act,
     ...rest,
-    where: act.fault === 'aborts' ? 'process' : where,
+    where:
+      { aborts: 'process', loopsInExec: 'main', diesWindingDown: 'thread' }[act.fault] ?? where,
   }));
 const plan = fc.record({
   handlers: fc.array(handler, { minLength: 1, maxLength: 6 }),
@@ -64,9 +68,14 @@ const plan = fc.record({
   busy: fc.option(fc.oneof(fc.nat(1500), fc.constant(1e9)), { nil: undefined, freq: 2 }),
   /** The application's own shutdown under `afterApp`: how long it takes, and how it ends. */
   app: fc.option(
-    fc.record({ takes: fc.nat(300), end: fc.constantFrom('exit', 'signal', 'hang', 'spin') }),
+    fc.record({
+      takes: fc.oneof(fc.nat(300), fc.nat(1000)),
+      end: fc.constantFrom('exit', 'signal', 'group', 'hang', 'spin', 'sleep'),
+    }),
     { nil: undefined, freq: 2 },
   ),
+  /** What the application has done to the process before the signal. */
+  quirk: fc.option(fc.constantFrom('replacesExit', 'usesVm'), { nil: undefined, freq: 2 }),
   repeatAfter: fc.option(fc.nat(400), { nil: undefined, freq: 2 }),
 });
 
@@ -74,11 +83,18 @@ async function program({
   createShutdown,
   block,
   sleep,
-  args: { handlers, warm, waitsForWarmth, timeout, module, cut, busy, app, signal },
+  faults,
+  args: { handlers, warm, waitsForWarmth, timeout, module, cut, busy, app, signal, quirk },
 }) {
   const shutdown = createShutdown({ timeout, warm, afterApp: Boolean(app) });
+  const exit = process.exit.bind(process, 0);
+  if (quirk === 'replacesExit') process.exit = () => JSON.parse('{');
+  if (quirk === 'usesVm')
+    process.getBuiltinModule('vm').runInThisContext('1', { breakOnSigint: true });
   const ends = {
-    exit: () => process.exit(0),
+    exit,
+    group: () => process.removeAllListeners(signal).kill(0, signal),
+    sleep: (await import(faults)).sleepsInWait,
     signal: () => process.kill(process.pid, signal),
     spin: block,
   };
@@ -96,7 +112,7 @@ async function program({
     if (spec.where === 'main') shutdown.register(act, options);
     else shutdown.register(module, { ...options, isolate: spec.where });
   });
-  if (cut?.by === 'exit') shutdown.on('start', () => setTimeout(() => process.exit(0), cut.after));
+  if (cut?.by === 'exit') shutdown.on('start', () => setTimeout(exit, cut.after));
   if (busy) await shutdown.ready().then(() => setImmediate(() => block(busy)));
   return waitsForWarmth ? shutdown : undefined;
 }
