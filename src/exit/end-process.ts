@@ -75,7 +75,8 @@ function exitForCertain(code: number): never {
  */
 function callExitListeners(code: number): number {
   const listeners = (getSharedState().exitListeners ??= process.rawListeners('exit'));
-  process.removeAllListeners('exit');
+  // Not `removeAllListeners`, after which the wrappers of zone.js do nothing.
+  for (const listener of process.rawListeners('exit')) process.off('exit', listener as () => void);
   // signal-exit hears of the exit by wrapping `emit`.
   listeners.push((final: number) => process.emit('exit', final));
   process.exitCode = code;

@@ -1,6 +1,6 @@
 import { getSharedState } from '../runtime/shared-state.js';
 import { throwIfTrapped } from '../runtime/trap-exit.js';
-import { markAsOurs } from '../triggers/own-listeners.js';
+import { listListeners, markAsOurs } from '../triggers/own-listeners.js';
 
 /** Hears somebody else's `process.exit()`, or Node's own exit, ahead of the other listeners. */
 export class ExitListener {
@@ -15,7 +15,7 @@ export class ExitListener {
   }
 
   attach(): void {
-    if (process.listenerCount('exit', this.#hear) > 0) return;
+    if (listListeners('exit').includes(this.#hear)) return;
     process.prependListener('exit', this.#hear).on('uncaughtExceptionMonitor', this.#noteCrash);
   }
 

@@ -25,7 +25,7 @@ export interface ExitSteps {
   /** Ends every wait soon. */
   hurry(): void;
   /** Waits for what has to come before the report, if anything does. */
-  awaitOthers(outcome: Outcome): Promise<unknown> | undefined;
+  awaitOthers(outcome: Outcome): Promise<void> | undefined;
   /** Publishes the report the first time, and corrects it after that. */
   report(outcome: Outcome): void;
   /** Waits for the reporter, the threads and the output, and tells other instances of the end. */

@@ -1,22 +1,24 @@
 import type { Executors } from '../executors/executors.js';
 import type { Settings } from '../plan/options.js';
-import type { Reason } from '../plan/types.js';
 import { isText } from '../report/publish.js';
 import type { Reporter } from '../report/reporter.js';
 import type { Outcome } from '../run/outcome.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
 import { callIfLoopLives } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
+import { listHolders } from '../runtime/holders.js';
 import { mayHaveOtherThreads } from '../runtime/other-threads.js';
-import { write } from '../runtime/output.js';
+import { escapeText, write } from '../runtime/output.js';
 import { mayHaveUnlistedJob } from '../runtime/pending-io.js';
-import { getSharedState, PendingRuns, Risk } from '../runtime/shared-state.js';
+import { getOurTimers, getSharedState, PendingRuns, Risk } from '../runtime/shared-state.js';
 import { BEAT_INTERVAL_MS } from '../timing.js';
 import type { AppShutdown } from '../triggers/app-shutdown.js';
+import type { FollowedWork } from '../triggers/followed-work.js';
 import type { Watchdog } from '../watchdog/port.js';
 import { endProcess } from './end-process.js';
+import { hasExitBegun } from './exit-listener.js';
 import type { ExitSteps, Lifecycle } from './lifecycle.js';
-import { linger, type Lingering } from './linger.js';
+import { endsByItself, hasWorkToWaitFor, linger, type LingerOptions } from './linger.js';
 import { assessRisk, ExitWaits } from './waits.js';
 
 export interface ExitSequenceOptions {
@@ -24,6 +26,7 @@ export interface ExitSequenceOptions {
   executors: Executors;
   reporter: Reporter;
   app: AppShutdown;
+  functions: FollowedWork;
   watchdog: Watchdog;
   getLifecycle: () => Pick<Lifecycle, 'run' | 'ending'>;
 }
@@ -36,7 +39,7 @@ export class ExitSequence implements ExitSteps {
   /** Beats for the watchdog, and keeps the process alive for a handler that waits on nothing. */
   #heartbeat: NodeJS.Timeout | undefined;
   #threadsStopped: Promise<void> | undefined;
-  #lingering: Lingering | undefined;
+  readonly #facts: Pick<Outcome, 'linger' | 'hasCutWork' | 'heldBy' | 'cutBy'> = {};
 
   constructor(options: ExitSequenceOptions) {
     this.#options = options;
@@ -53,30 +56,58 @@ export class ExitSequence implements ExitSteps {
   begin(): void {
     const { watchdog } = this.#options;
     this.#heartbeat = timers.setInterval(() => watchdog.beatOrPark(), BEAT_INTERVAL_MS);
+    getOurTimers().add(this.#heartbeat);
   }
 
-  awaitApp(limit: number): Promise<boolean> {
-    return this.#letLoopEmpty(this.#options.app.wait(limit));
+  /** An empty event loop is how some applications end, so our heartbeat must not hold it meanwhile. */
+  async awaitApp(limit: number, isDone?: () => boolean): Promise<boolean> {
+    this.#heartbeat?.unref();
+    const hasEnded = await this.#options.app.wait(limit, isDone);
+    this.#heartbeat?.ref();
+    if (!hasEnded) this.#facts.heldBy = listHolders();
+    return hasEnded;
   }
 
   hurry(): void {
     this.#waits.hurry();
     this.#options.app.end();
+    this.#options.functions.stop();
   }
 
-  awaitOthers({ reason }: Outcome): Promise<unknown> | undefined {
-    const { executors, app } = this.#options;
-    const stopped = (this.#threadsStopped = this.#waits.stop(executors));
-    // An application that has overrun its share has what is left of the deadline.
-    if (app.isAwaited) return stopped.then(() => app.isAwaited && this.awaitApp(this.#deadline));
-    return app.work.hasStarted && !this.#isForced
-      ? stopped.then(() => this.#linger(reason))
-      : undefined;
+  awaitOthers({ reason }: Outcome): Promise<void> | undefined {
+    const { executors, app, functions, settings } = this.#options;
+    this.#threadsStopped = this.#waits.stop(executors);
+    const options: LingerOptions = {
+      app,
+      functions,
+      reason,
+      most: settings.linger,
+      deadline: this.#deadline,
+      awaitApp: (...args) => this.awaitApp(...args),
+    };
+    if (this.#isForced || !(app.isAwaited || hasWorkToWaitFor(options))) return undefined;
+    return this.#linger(options);
   }
 
   report(outcome: Outcome): void {
-    const cutBy = this.#isForced ? 'sigint' : outcome.cutBy;
-    this.#options.reporter.settle({ ...outcome, ...this.#lingering, cutBy });
+    this.#options.reporter.settle(outcome);
+  }
+
+  /** Adds what has happened around the run. The watchdog's outcome gets it too. */
+  complete(outcome: Outcome): Outcome {
+    const { functions, settings } = this.#options;
+    // The first report has them as they are then, unless a wait has been cut before.
+    this.#facts.heldBy ??= listHolders();
+    if (hasExitBegun() && settings.linger === undefined && functions.holdsData) {
+      this.#complain(
+        `process.exit() has cut I/O that a handler started (${escapeText(functions.listCallers().join(', '))}). ` +
+          'Make that I/O synchronous, or move it to a module.',
+      );
+      this.#facts.cutBy = 'exit';
+      functions.stop();
+    }
+    const cutBy = this.#isForced ? 'sigint' : (outcome.cutBy ?? this.#facts.cutBy);
+    return { ...outcome, ...this.#facts, cutBy };
   }
 
   async flush(): Promise<void> {
@@ -185,25 +216,17 @@ export class ExitSequence implements ExitSteps {
     return isWanted && reason?.type === 'signal' ? reason.signal : undefined;
   }
 
-  async #linger(reason: Reason): Promise<void> {
-    const { app, settings, reporter } = this.#options;
-    const options = {
-      most: settings.linger,
-      deadline: this.#deadline,
-      endsByItself: endsByItself(reason),
-    };
-    const { complaint, ...facts } = await this.#letLoopEmpty(linger(app, options));
-    this.#lingering = facts;
-    if (complaint && reporter.targets.print !== 'json') write(2, complaint);
+  async #linger(options: LingerOptions): Promise<void> {
+    await this.#threadsStopped;
+    // An application that has overrun its share has what is left of the deadline.
+    if (options.app.isAwaited) await this.awaitApp(options.deadline);
+    if (options.app.isAwaited) options.app.end();
+    const { complaints, ...facts } = await linger(options);
+    Object.assign(this.#facts, facts);
+    for (const complaint of complaints) this.#complain(complaint);
   }
 
-  /** An empty event loop is how some applications end, so our heartbeat must not hold it meanwhile. */
-  #letLoopEmpty<Value>(wait: Promise<Value>): Promise<Value> {
-    this.#heartbeat?.unref();
-    return wait.finally(() => this.#heartbeat?.ref());
+  #complain(text: string): void {
+    if (this.#options.reporter.targets.print !== 'json') write(2, `lastrites: ${text}\n`);
   }
-}
-
-function endsByItself(reason: Reason): boolean {
-  return reason.type === 'event' && reason.event === 'beforeExit';
 }

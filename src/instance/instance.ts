@@ -1,5 +1,6 @@
 import { Executors } from '../executors/executors.js';
 import { chooseHostFlags, copyEnv } from '../executors/host-environment.js';
+import { isThenable } from '../executors/invoke.js';
 import { ExitListener } from '../exit/exit-listener.js';
 import { Lifecycle } from '../exit/lifecycle.js';
 import { ExitSequence } from '../exit/sequence.js';
@@ -15,7 +16,7 @@ import { formatFailures } from '../report/text.js';
 import { Run } from '../run/coordinator.js';
 import { createRow } from '../run/outcome.js';
 import type { Observer } from '../run/ports.js';
-import { workerThreads } from '../runtime/builtins.js';
+import { util, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { createError } from '../runtime/errors.js';
 import { isInsideHost } from '../runtime/host-mark.js';
@@ -25,6 +26,7 @@ import { getSharedState, runAsOurs, type Peer } from '../runtime/shared-state.js
 import { guardOutput } from '../runtime/stdio.js';
 import { checkTaskLimit } from '../runtime/task-limit.js';
 import { AppShutdown } from '../triggers/app-shutdown.js';
+import { FollowedWork } from '../triggers/followed-work.js';
 import { findHoldBack } from '../triggers/launchers.js';
 import { Listeners, type ListenersOptions } from '../triggers/listeners.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
@@ -59,6 +61,7 @@ export class Instance {
   protected readonly exitSequence: ExitSequence;
   protected readonly exitListener = new ExitListener(() => this.#onExit());
   protected readonly app = new AppShutdown(() => this.lifecycle.ending?.deadline ?? Infinity);
+  readonly #functions = new FollowedWork('functions');
   readonly #settings: Settings;
   readonly #behaviour: Behaviour;
   readonly #peer: Peer = {
@@ -76,14 +79,23 @@ export class Instance {
     this.#behaviour = behaviour;
     const { policy } = settings;
     this.plan = new Plan(policy.timeout);
-    const reporter = (this.reporter = new Reporter(settings, behaviour.print, (report) =>
-      this.events.emit('end', report),
-    ));
+    const reporter = (this.reporter = new Reporter(settings, behaviour.print, {
+      complete: (outcome) => this.exitSequence.complete(outcome),
+      onEnd: (report) => this.events.emit('end', report),
+    }));
     const executors = (this.executors = this.#createExecutors());
     const watchdog = (this.watchdog = this.#createWatchdog());
     const { app } = this;
     const getLifecycle = (): Lifecycle => this.lifecycle;
-    const parts = { settings, executors, reporter, watchdog, app, getLifecycle };
+    const parts = {
+      settings,
+      executors,
+      reporter,
+      watchdog,
+      app,
+      functions: this.#functions,
+      getLifecycle,
+    };
     this.exitSequence = new ExitSequence(parts);
     this.lifecycle = new Lifecycle({
       clock,
@@ -137,6 +149,7 @@ export class Instance {
       );
     }
     this.plan.add(handler, isNameChosen);
+    this.#followCalls(handler);
     listeners.setHandler(handler, true);
     const { step } = handler;
     if (step.on?.includes('exit') && !isInsideHost()) this.exitListener.attach();
@@ -235,11 +248,18 @@ export class Instance {
     this.app.hasListened = true;
     if (afterApp && isSignal(name) && this.lifecycle.runStage === 'none') {
       this.app.goFirst();
-      this.listeners.hideForTurn(name);
     } else if (linger !== 0) {
       this.app.follow(listeners, name);
     }
   };
+
+  /** An async function has its promise. Any other may start I/O, and return before that is over. */
+  #followCalls(handler: Handler): void {
+    const { fn, step } = handler;
+    if (!fn || !step.terminate || this.#settings.linger === 0 || util.types.isAsyncFunction(fn))
+      return;
+    handler.fn = (...args) => this.#functions.followCall(step.name, () => fn(...args), isThenable);
+  }
 
   #startAndEnd(): void {
     this.app.noteExitCall();
@@ -251,6 +271,7 @@ export class Instance {
     if (this.lifecycle.run) await this.run();
     if (!this.lifecycle.dispose()) return;
     this.removeListeners();
+    this.#functions.stop();
     this.#unguardOutput?.();
     getSharedState().peers.delete(this.#peer);
     for (const { step } of this.plan.list()) if (step.afterDeath) executors.forget(step);

@@ -10,7 +10,7 @@ import { printCrash } from '../runtime/output.js';
 import { getSharedState, runAsOurs } from '../runtime/shared-state.js';
 import { catchRethrows, raiseRejection } from '../triggers/crashes.js';
 import { listenToLaunchers } from '../triggers/launchers.js';
-import { listOtherListeners, markAsOurs } from '../triggers/own-listeners.js';
+import { listListeners, listOtherListeners, markAsOurs } from '../triggers/own-listeners.js';
 import { watchSelfSignals } from '../triggers/self-signal.js';
 import { isForTestRunner, isInsideTestRunner, watchForNodeTest } from '../triggers/test-runners.js';
 import { Instance } from './instance.js';
@@ -98,7 +98,7 @@ export class PolicyInstance extends Instance {
 
   #listen(name: string, listener: (...args: unknown[]) => void): void {
     const emitter: EventEmitter = process;
-    if (emitter.listeners(name).includes(listener)) return;
+    if (listListeners(name).includes(listener)) return;
     emitter.on(name, listener);
     this.#removers.push(() => emitter.off(name, listener));
   }

@@ -26,6 +26,8 @@ async function warmUp(): Promise<void> {
     createHandler(async () => [hasPendingIo('pool'), isDebuggable()], {}, 'context'),
     false,
   );
+  // A hook is only made. Enabling one would slow the application's promises for good.
+  process.getBuiltinModule('node:async_hooks').createHook({});
   await standIn.run();
   await standIn.dispose();
 }

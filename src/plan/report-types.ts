@@ -35,7 +35,9 @@ export interface Report {
   heardAfter?: number;
   /** Under `afterApp`: the application's own shutdown, which went before the handlers. */
   app?: { duration: number; status: 'ok' | 'timeout' };
-  /** The wait, after the last handler, for work that the trigger's other listeners started. */
+  /** The wait, after the last handler, for work that other listeners or functions started. */
   linger?: { duration: number; status: 'ok' | 'timeout' };
+  /** What held the event loop when the run, or a wait for others, ended. */
+  heldBy?: string[];
   handlers: HandlerReport[];
 }

@@ -5,7 +5,7 @@ import { EXIT_SIGINT, EXIT_TIMEOUT } from '../runtime/shared-state.js';
 
 /** `ownCode` is what the application wants to exit with; 0 if it has no wish. */
 export function buildReport(outcome: Outcome, ownCode: number): Report {
-  const { rows, cutBy, stuckAt, heardAfter, app, linger, hasCutWork } = outcome;
+  const { rows, cutBy, stuckAt, heardAfter, app, linger, hasCutWork, heldBy = [] } = outcome;
   const timedOut =
     cutBy === 'watchdog' || hasCutWork || app?.status === 'timeout' || rows.some(ranOutOfTime);
   const failed = cutBy === 'exit' || rows.some(({ error }) => error);
@@ -22,6 +22,7 @@ export function buildReport(outcome: Outcome, ownCode: number): Report {
     ...(heardAfter !== undefined && { heardAfter: roundTime(heardAfter) }),
     ...(app && { app }),
     ...(linger && { linger }),
+    ...(heldBy.length > 0 && { heldBy }),
     handlers: rows,
   };
 }

@@ -34,7 +34,7 @@ export function publish(
     );
   }
   if (print === 'json') printError(`${JSON.stringify(report)}\n`);
-  else if (isWorthPrinting(report, print)) printError(formatReport(report));
+  else if (isWorthPrinting(report, print)) printError(formatReport(report, print === 'text'));
 }
 
 function isWorthPrinting({ status, handlers }: Report, print: ReportTargets['print']): boolean {

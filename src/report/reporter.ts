@@ -7,6 +7,12 @@ import { callSafely, write } from '../runtime/output.js';
 import { buildReport } from './build.js';
 import { publish, type ReportTargets } from './publish.js';
 
+export interface ReporterHooks {
+  /** Adds what the run itself does not know. */
+  complete(outcome: Outcome): Outcome;
+  onEnd(report: Report): void;
+}
+
 /** Turns a run's outcome into its report and exit code, and tells those who asked. */
 export class Reporter {
   readonly targets: ReportTargets;
@@ -16,17 +22,17 @@ export class Reporter {
   /** What `exit(code)` asked for. */
   requestedCode = 0;
   readonly #settings: Settings;
-  readonly #onEnd: (report: Report) => void;
+  readonly #hooks: ReporterHooks;
   #last: Report | undefined;
   /** The inputs of the last `settle`. While they are the same, the report is not made again. */
   #basis: string | undefined;
   #isAnnounced = false;
 
-  constructor(settings: Settings, print: ReportTargets['print'], onEnd: (report: Report) => void) {
+  constructor(settings: Settings, print: ReportTargets['print'], hooks: ReporterHooks) {
     const { reporter = print, reportFile } = settings;
     this.targets = { print: typeof reporter === 'string' ? reporter : 'nothing', file: reportFile };
     this.#settings = settings;
-    this.#onEnd = onEnd;
+    this.#hooks = hooks;
   }
 
   /** As it was last published. */
@@ -43,10 +49,11 @@ export class Reporter {
    * The report, published the first time. If the application's code changes afterwards, or the
    * exit is forced, the next call corrects the report and its file.
    */
-  settle(outcome: Outcome): Report {
+  settle(given: Outcome): Report {
+    const outcome = this.#hooks.complete(given);
     const basis = `${this.ownCode} ${outcome.cutBy} ${outcome.linger?.status}`;
     if (this.#last && this.#basis === basis) return this.#last;
-    const report = this.judge(outcome);
+    const report = this.judge(given);
     const targets: ReportTargets = this.#last
       ? { ...this.targets, print: 'nothing' }
       : this.targets;
@@ -71,7 +78,7 @@ export class Reporter {
   }
 
   judge(outcome: Outcome): Report {
-    const report = buildReport(outcome, this.ownCode);
+    const report = buildReport(this.#hooks.complete(outcome), this.ownCode);
     void callSafely('`exitCode`', () => {
       const code = this.#settings.exitCode?.(report) ?? report.exitCode;
       if (!anExitCode.accepts(code)) {
@@ -90,7 +97,7 @@ export class Reporter {
     const { reporter } = this.#settings;
     if (typeof reporter === 'function')
       this.reporting = callSafely('`reporter`', () => reporter(report));
-    this.#onEnd(report);
+    this.#hooks.onEnd(report);
     return true;
   }
 }

@@ -8,8 +8,9 @@ const MAX_ROWS = 40;
 /** A signal that waited for the main thread for less than this is not worth a line. */
 const NOTABLE_WAIT_MS = 100;
 
-export function formatReport(report: Report): string {
-  const { handlers, stuckAt, heardAfter = 0, app, linger } = report;
+/** Unless it `isFull`, what held the event loop is named only where that may explain a timeout. */
+export function formatReport(report: Report, isFull = false): string {
+  const { handlers, stuckAt, heardAfter = 0, app, linger, heldBy } = report;
   const rows = handlers.length > MAX_ROWS ? handlers.filter(({ error }) => error) : handlers;
   const lines = [`lastrites: ${formatVerdict(report)}`];
   if (heardAfter >= NOTABLE_WAIT_MS)
@@ -26,6 +27,9 @@ export function formatReport(report: Report): string {
     const end = linger.status === 'ok' ? '' : ', which had not finished';
     lines.push(`  waited ${Math.round(linger.duration)} ms for other listeners${end}`);
   }
+  const waits = [app, linger, ...handlers.filter(({ where }) => where === 'main')];
+  if (heldBy && (isFull || waits.some((wait) => wait?.status === 'timeout')))
+    lines.push(`  the event loop was held by ${escapeText(heldBy.join(', '))}`);
   if (stuckAt) {
     const frames = stuckAt.split('\n').slice(0, 5).map(shortenFrame);
     lines.push(`  the main thread was stuck ${frames.join('\n    ')}`);

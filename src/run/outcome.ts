@@ -13,7 +13,8 @@ export interface Outcome {
   heardAfter?: number;
   app?: Report['app'];
   linger?: Report['linger'];
-  /** The deadline cut work that the trigger's other listeners had started. */
+  heldBy?: string[];
+  /** The deadline cut work that other listeners or functions had started. */
   hasCutWork?: boolean;
 }
 

@@ -1,4 +1,5 @@
 import { timers, workerThreads } from './builtins.js';
+import { getOurTimers } from './shared-state.js';
 
 export interface Clock {
   /** In ms, on a scale that all threads and child processes share. */
@@ -70,6 +71,13 @@ export function nextTurn(): Promise<void> {
   return sleepUntil(0);
 }
 
+/** zone.js runs the callbacks of `then` as each listener returns. It cannot reach an `await`. */
+export async function inMicrotask(callback: () => void): Promise<void> {
+  // oxlint-disable-next-line typescript/await-thenable, unicorn/no-unnecessary-await
+  await undefined;
+  callback();
+}
+
 /** The promise's value, or `undefined` if `time` comes first. */
 export function settleBy<T>(time: number, promise: Promise<T>): Promise<T | undefined> {
   return new Promise((resolve, reject) => {
@@ -103,9 +111,16 @@ function setTimerAt(time: number, callback: () => void, holdsLoop: boolean): () 
 }
 
 function startNodeTimer(callback: () => void, ms: number, holdsLoop: boolean): () => void {
-  const timer = setTimeout(callback, ms);
-  if (!holdsLoop) timer.unref();
-  return () => clearTimeout(timer);
+  const timer = setTimeout(() => {
+    getOurTimers().delete(timer);
+    callback();
+  }, ms);
+  if (holdsLoop) getOurTimers().add(timer);
+  else timer.unref();
+  return () => {
+    getOurTimers().delete(timer);
+    clearTimeout(timer);
+  };
 }
 
 /** No fake timer replaces `Atomics.waitAsync`. It does not hold the event loop, so a port does that. */

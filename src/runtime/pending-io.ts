@@ -18,12 +18,18 @@ const isInPool = new Map<string, boolean>();
 
 /**
  * - `writes`: this thread's own file and socket requests, which end by themselves.
+ * - `sockets`: those of them that are a socket's.
+ * - `namedPool`: work in libuv's pool, where its threads can be told from others.
  * - `pool`: work for libuv's pool, or its callback, from any thread.
  * - `poolAfterLoop`: the same once the event loop has stopped. A finished request then stays on
  *   Node's list for good, as Node 20 lists one during its own callback, so the threads are asked.
  */
-export function hasPendingIo(scope: 'writes' | 'pool' | 'poolAfterLoop'): boolean {
+export function hasPendingIo(
+  scope: 'writes' | 'sockets' | 'namedPool' | 'pool' | 'poolAfterLoop',
+): boolean {
   if (scope === 'writes') return isListed(POOL_REQUEST, SOCKET_REQUEST);
+  if (scope === 'sockets') return isListed(SOCKET_REQUEST);
+  if (scope === 'namedPool') return HAS_NAMES && isLibuvBusy() === true;
   if (scope === 'poolAfterLoop') {
     if (HAS_NAMES) return isLibuvBusy() ?? isListed(POOL_REQUEST);
     return (

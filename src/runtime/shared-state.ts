@@ -57,6 +57,8 @@ interface SharedState {
   selfSignalWatchers?: SelfSignalWatcher[];
   /** The signal that is being emitted is one that the process sent itself. */
   isSelfSent?: boolean;
+  /** Those that are set, so that a report does not take them for the application's. */
+  ourTimers?: Set<NodeJS.Timeout>;
 }
 
 export const SHARED_STATE_KEY = 'lastrites.commons';
@@ -79,6 +81,10 @@ export function getSharedState(): SharedState {
 
 export function getCallEnds(): (CallEnd | undefined)[] {
   return (getSharedState().callEnds ??= []);
+}
+
+export function getOurTimers(): Set<NodeJS.Timeout> {
+  return (getSharedState().ourTimers ??= new Set());
 }
 
 /** What `action` starts is ours, and not to be taken for another listener's work. */

@@ -1,8 +1,15 @@
 import { isSignal } from '../plan/triggers.js';
-import { atInBackground, callIfLoopLives, nextTurn } from '../runtime/clock.js';
+import { atInBackground, callIfLoopLives, clock } from '../runtime/clock.js';
+import { wrapMethod } from '../runtime/patch.js';
 import { runAsOurs } from '../runtime/shared-state.js';
-import { ListenerWork } from './listener-work.js';
-import { listOtherListeners, markAsOurs } from './own-listeners.js';
+import { FollowedWork } from './followed-work.js';
+import {
+  hideOurListeners,
+  isOurs,
+  listListeners,
+  listOtherListeners,
+  markAsOurs,
+} from './own-listeners.js';
 
 /**
  * The application's own shutdown, which its listeners for the trigger begin. Without us it would end
@@ -10,9 +17,11 @@ import { listOtherListeners, markAsOurs } from './own-listeners.js';
  * the business of exit/exit-listener.ts. The other two end a `wait`.
  */
 export class AppShutdown {
-  readonly work: ListenerWork;
+  readonly work: FollowedWork;
   /** Whether it has listened for a trigger that came. If not, there is no such shutdown. */
   hasListened = false;
+  /** The event loop has been empty during a `wait`, so all that holds it now is `beforeExit` work. */
+  hasEmptiedLoop = false;
   /**
    * - `beside`: it runs, if there is one, alongside the handlers.
    * - `awaited`: under `afterApp`, it listens for the signal that has come.
@@ -20,16 +29,22 @@ export class AppShutdown {
    */
   #stage: 'beside' | 'awaited' | 'over' = 'beside';
   #wake: ((hasEnded: boolean) => void) | undefined;
+  #cancelLook: (() => void) | undefined;
 
   constructor(getDeadline: () => number) {
-    this.work = new ListenerWork(getDeadline);
+    this.work = new FollowedWork('listeners', getDeadline);
   }
 
   get isAwaited(): boolean {
     return this.#stage === 'awaited';
   }
 
+  get isOver(): boolean {
+    return this.#stage === 'over';
+  }
+
   goFirst(): void {
+    if (!this.isAwaited) hideOurListeners();
     this.#stage = 'awaited';
   }
 
@@ -72,23 +87,48 @@ export class AppShutdown {
       const wake = (this.#wake = (hasEnded): void => {
         this.#wake = undefined;
         process.off('beforeExit', this.#onEmptyLoop);
+        this.#cancelLook?.();
         for (const cancel of cancels) cancel();
         resolve(hasEnded);
       });
       const cancels = runAsOurs(() => [
         atInBackground(limit, () => wake(false)),
+        wrapMethod(process, 'emit', (_, args, emit) =>
+          args[0] === 'beforeExit' && this.#isSpent ? tellOurs(args[1]) : emit(...args),
+        ),
         ...(isDone ? [callIfLoopLives(() => wake(true), isDone)] : []),
       ]);
       process.prependListener('beforeExit', this.#onEmptyLoop);
     });
   }
 
-  /** If a `beforeExit` listener gives the loop more to do, Node goes on and emits the event again. */
+  /** The `beforeExit` listeners have had a turn and started nothing, so Node would have exited. */
+  get #isSpent(): boolean {
+    return this.hasEmptiedLoop && !this.work.hasUsedLoop;
+  }
+
+  /**
+   * If a `beforeExit` listener gives the loop more to do, Node goes on and emits the event again. If
+   * none does, Node exits with no further word. So we take one more turn ourselves, and keep from
+   * those listeners the event that only our turn has caused.
+   */
   readonly #onEmptyLoop = markAsOurs((): void => {
     const { work } = this;
+    const others = listOtherListeners('beforeExit');
+    if (this.#isSpent || others.length === 0) return this.end();
+    this.hasEmptiedLoop = true;
+    this.#cancelLook?.();
     work.stop();
     work.hasUsedLoop = false;
-    work.follow(listOtherListeners('beforeExit'));
-    runAsOurs(() => void nextTurn().then(() => work.hasUsedLoop || this.end()));
+    work.follow(others);
+    // Work that cannot be followed, such as on an older socket, shows in that the loop lives on.
+    const look = (): void =>
+      void (this.#cancelLook = callIfLoopLives(() => (work.hasUsedLoop = true)));
+    runAsOurs(() => clock.at(0, look));
   });
+}
+
+function tellOurs(code: unknown): boolean {
+  for (const listener of listListeners('beforeExit').filter(isOurs)) listener.call(process, code);
+  return true;
 }

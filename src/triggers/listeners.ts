@@ -1,8 +1,9 @@
 import type { EventEmitter } from 'node:events';
 import { isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Reason } from '../plan/types.js';
+import { inMicrotask } from '../runtime/clock.js';
 import { isInsideHost } from '../runtime/host-mark.js';
-import { isOurs, listOtherListeners, markAsOurs } from './own-listeners.js';
+import { isOurs, listListeners, listOtherListeners, markAsOurs } from './own-listeners.js';
 import { isVitestStop } from './test-runners.js';
 
 export interface ListenersOptions {
@@ -31,8 +32,6 @@ export class Listeners {
   readonly #ahead = new Map<string, Listener>();
   readonly #takenOff = new Set<string>();
   readonly #options: ListenersOptions;
-  /** The signal whose listener is off for the moment, by our own doing. */
-  #hidden: string | undefined;
 
   constructor(options: ListenersOptions) {
     this.#options = options;
@@ -69,7 +68,7 @@ export class Listeners {
   }
 
   isLastToHear(name: string): boolean {
-    return emitter.listeners(name).at(-1) === this.#attached.get(name);
+    return listListeners(name).at(-1) === this.#attached.get(name);
   }
 
   /** The application's listeners for the event are about to have their turn. */
@@ -81,24 +80,6 @@ export class Listeners {
   /** The handlers that have `name` in their `on`. */
   listHandlers(name: string): Handler[] {
     return [...(this.#handlers.get(name) ?? [])];
-  }
-
-  /**
-   * Takes our listener off for the turn of the others. Some, like signal-exit's, end the process
-   * only if they see no listener but their own.
-   */
-  hideForTurn(name: string): void {
-    const listener = this.#attached.get(name) as Listener;
-    const show = (): void => {
-      this.#hidden = undefined;
-      emitter.off('removeListener', showIfNoneLeft);
-      if (emitter.listenerCount(name, listener) === 0) emitter.prependListener(name, listener);
-    };
-    // Ahead of Node's own listener, which would give the signal its default action back.
-    const showIfNoneLeft = (): void => (emitter.listenerCount(name) === 0 ? show() : undefined);
-    this.#hidden = name;
-    emitter.prependListener('removeListener', showIfNoneLeft).off(name, listener);
-    process.nextTick(show);
   }
 
   clear(): void {
@@ -141,7 +122,7 @@ export class Listeners {
 
   readonly #noteRemoval = (name: string): void => {
     const attached = this.#attached.get(name);
-    if (!attached || name === this.#hidden || emitter.listeners(name).includes(attached)) return;
+    if (!attached || listListeners(name).includes(attached)) return;
     this.#takenOff.add(name);
     this.#options.onChange?.(name);
   };
@@ -155,9 +136,9 @@ export class Listeners {
 
   /** A listener that is prepended later keeps its place, and its work is followed all the same. */
   #stayAhead(name: string): void {
-    void Promise.resolve().then(() => {
+    void inMicrotask(() => {
       const attached = this.#attached.get(name);
-      if (!attached || emitter.listeners(name).slice(0, 1).every(isOurs)) return;
+      if (!attached || listListeners(name).slice(0, 1).every(isOurs)) return;
       if (this.#options.afterApp && isSignal(name))
         return void emitter.prependListener(name, attached).off(name, attached);
       const listener = this.#ahead.get(name) ?? markAsOurs(() => this.followOthers(name));

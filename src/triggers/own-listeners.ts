@@ -1,7 +1,13 @@
+// Telling our listeners on `process` from the application's, also where zone.js has wrapped them.
 import type { EventEmitter } from 'node:events';
+import { isSignal } from '../plan/triggers.js';
+import { wrapMethod } from '../runtime/patch.js';
+import { getSharedState } from '../runtime/shared-state.js';
 
 /** Tells our listeners, in any copy of the package, from the application's. */
 const OURS = Symbol.for('lastrites.listener');
+
+const emitter: EventEmitter = process;
 
 export function markAsOurs<Callback extends Function>(listener: Callback): Callback {
   return Object.assign(listener, { [OURS]: true });
@@ -11,6 +17,38 @@ export function isOurs(listener: Function): boolean {
   return OURS in listener;
 }
 
+/** All of them, whether or not ours are hidden. */
+export function listListeners(name: string): Function[] {
+  const listed = (Object.getPrototypeOf(process) as EventEmitter).listeners.call(process, name);
+  const raw = emitter.rawListeners(name);
+  if (listed.length === raw.length) return listed;
+  // zone.js lists only those that were added after it was loaded, and has wrappers in their place.
+  const ours = raw.filter(isOurs);
+  const older = raw.filter((one) => !isOurs(one)).slice(listed.length);
+  return [...ours, ...listed, ...older];
+}
+
 export function listOtherListeners(name: string): Function[] {
-  return (process as EventEmitter).listeners(name).filter((listener) => !isOurs(listener));
+  return listListeners(name).filter((listener) => !isOurs(listener));
+}
+
+/**
+ * From now on the application sees only its own signal listeners. Some, like signal-exit's, end the
+ * process only if they see no other. Ours stay attached, and so keep a repeated signal harmless.
+ */
+export function hideOurListeners(): void {
+  let isRemoving = false;
+  // Node counts the listeners in this event, and at 0 gives the signal its default action back.
+  emitter.prependListener('removeListener', () => (isRemoving = true));
+  emitter.on('removeListener', () => (isRemoving = false));
+  // On a parked thread `vm` counts them, to put them back after `breakOnSigint`.
+  const isHidden = (args: unknown[]): boolean =>
+    args.length === 1 && isSignal(args[0] as string) && !isRemoving && !getSharedState().isParked;
+  const list = (args: unknown[]): Function[] => listOtherListeners(args[0] as string);
+  wrapMethod(process, 'listeners', (_, args, call) =>
+    isHidden(args) ? list(args) : call(...args),
+  );
+  wrapMethod(process, 'listenerCount', (_, args, call) =>
+    isHidden(args) ? list(args).length : call(...args),
+  );
 }

@@ -3,7 +3,7 @@
 import { os, timers } from '../runtime/builtins.js';
 import { wrapMethod } from '../runtime/patch.js';
 import { getSharedState, type SelfSignalWatcher } from '../runtime/shared-state.js';
-import { markAsOurs } from './own-listeners.js';
+import { listListeners, markAsOurs } from './own-listeners.js';
 
 /** The watching lasts until the process ends. */
 export function watchSelfSignals(watcher: SelfSignalWatcher): void {
@@ -23,7 +23,7 @@ export function watchSelfSignals(watcher: SelfSignalWatcher): void {
       return send(...args);
     const isTrigger = watchers.map((tell) => tell(name, isToGroup)).includes(true);
     // The real signal would be fatal if the application has removed every listener, ours too.
-    if (isTrigger && isToGroup && process.listenerCount(name) === 0)
+    if (isTrigger && isToGroup && listListeners(name).length === 0)
       process.on(
         name,
         markAsOurs(() => {}),

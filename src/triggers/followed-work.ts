@@ -1,0 +1,222 @@
+// Following the work that other listeners and function handlers start, so that the exit can wait.
+import { identifyRunningListener, isMadeByNode } from '../runtime/call-sites.js';
+import { atInBackground, clock, inMicrotask } from '../runtime/clock.js';
+import { wrapMethod } from '../runtime/patch.js';
+import { getSharedState, runAsOurs } from '../runtime/shared-state.js';
+import { watchClosings, type Closing } from './closings.js';
+import { describeResource, type Resource, type Tracked } from './resources.js';
+
+/** Between two looks at whether the following can stop. */
+const CHECK_MS = 5;
+
+/** Whose code is running. */
+interface Context {
+  /** Stands for one listener or function. */
+  owner: unknown;
+  /** It is the listener's own call, or a tick, timer or callback that merely puts that call off. */
+  isDirect: boolean;
+}
+
+/**
+ * The work of a listener is the promises that its own code makes directly, what it closes, and all
+ * the referenced timers, handles and requests that descend from its call. The work of a function
+ * that returns no promise is only its file requests and jobs, the streams that it ends and the
+ * children that it kills. The async hook slows every `await` in the process, so it is on only while
+ * such work is pending.
+ */
+export class FollowedWork {
+  /** Of the listeners or functions, for a message. */
+  readonly names = new Set<string>();
+  hasStarted = false;
+  hasClosedServer = false;
+  /** Whether any of it has held the event loop, which a promise or a tick does not. */
+  hasUsedLoop = false;
+  readonly #of: 'listeners' | 'functions';
+  /** A timer that is due after this is a guard, and no work. */
+  readonly #getDeadline: () => number;
+  /** By async id, the context in which each callback will run. */
+  readonly #contexts = new Map<number, Context>();
+  readonly #promises = new Map<number, { promise: unknown; parent: number; owner: unknown }>();
+  readonly #resources = new Map<unknown, Tracked & { owner: unknown }>();
+  /** Listeners that await `exit()`, which never settles, and functions that returned a promise. */
+  readonly #excused = new Set<unknown>();
+  /** Set while all code that runs is theirs. */
+  #getOwner: (() => unknown) | undefined;
+  /** Set during the call of a function. */
+  #caller: { name: string } | undefined;
+  #unhook: (() => void) | undefined;
+  #cancelCheck: (() => void) | undefined;
+
+  constructor(of: 'listeners' | 'functions', getDeadline = (): number => Infinity) {
+    this.#of = of;
+    this.#getDeadline = getDeadline;
+  }
+
+  get isFollowing(): boolean {
+    return this.#unhook !== undefined;
+  }
+
+  /** What is left: nothing, only timers that repeat and so may never end, or work. */
+  get pending(): 'none' | 'repeating' | 'work' {
+    for (const { owner } of this.#promises.values()) if (!this.#excused.has(owner)) return 'work';
+    const open = this.#listOpen();
+    if (open.some(({ isRepeating }) => !isRepeating)) return 'work';
+    return open.length > 0 ? 'repeating' : 'none';
+  }
+
+  /** Whether data would be lost if the event loop never turned again. */
+  get holdsData(): boolean {
+    return this.#listOpen().some((resource) => resource.holdsData?.());
+  }
+
+  /** Call it before these listeners have their turn. */
+  follow(listeners: readonly Function[]): void {
+    if (listeners.length === 0) return;
+    for (const { name } of listeners) this.names.add(name || 'anonymous');
+    this.#openTurn(listeners.length === 1 ? () => listeners[0] : identifyRunningListener);
+  }
+
+  /** Calls a function. If it returns a promise, that is taken to stand for all of its work. */
+  followCall(name: string, call: () => unknown, isPromise: (value: unknown) => boolean): unknown {
+    const wasFollowing = this.isFollowing;
+    const caller = (this.#caller = { name });
+    this.#unhook ??= this.#hook();
+    try {
+      const returned = call();
+      if (isPromise(returned)) this.#excused.add(caller);
+      return returned;
+    } finally {
+      this.#caller = undefined;
+      const hasWork = this.#contexts.size + this.#resources.size > 0 && !this.#excused.has(caller);
+      if (!wasFollowing && hasWork) this.#checkSoon();
+      else if (!wasFollowing) this.stop();
+    }
+  }
+
+  /** The listener that is running has called `exit()`, and may be awaiting it. */
+  excuseCaller(): void {
+    const context = this.#unhook && this.#findContext();
+    if (context) this.#excused.add(context.owner);
+  }
+
+  /** Forgets all the work so far. A later `follow` starts anew. */
+  stop(): void {
+    this.#unhook?.();
+    this.#cancelCheck?.();
+    this.#unhook = undefined;
+    for (const kept of [this.#contexts, this.#promises, this.#resources]) kept.clear();
+  }
+
+  /** Of the functions that have work open. */
+  listCallers(): string[] {
+    return [...new Set(this.#listOpen().map(({ owner }) => (owner as { name: string }).name))];
+  }
+
+  #listOpen(): (Tracked & { owner: unknown })[] {
+    const isExcused = (owner: unknown): boolean =>
+      this.#of === 'functions' && this.#excused.has(owner);
+    return [...this.#resources.values()].filter((one) => !isExcused(one.owner) && one.isOpen());
+  }
+
+  #openTurn(getOwner: () => unknown): void {
+    const wasOpen = this.#getOwner !== undefined;
+    this.#getOwner = getOwner;
+    if (wasOpen) return;
+    let isOver = false;
+    const endTurn = (): void => {
+      if (isOver) return;
+      isOver = true;
+      this.#getOwner = undefined;
+      // The microtasks that the turn has queued may be about to start more.
+      if (this.#of === 'functions') this.#checkSoon();
+      else this.#check();
+    };
+    runAsOurs(() => {
+      // Whichever of the two comes first.
+      process.nextTick(endTurn);
+      void inMicrotask(endTurn);
+      this.#unhook ??= this.#hook();
+    });
+  }
+
+  #check(): void {
+    if (this.pending === 'none') this.stop();
+    else this.#checkSoon();
+  }
+
+  #checkSoon(): void {
+    this.#cancelCheck?.();
+    const check = (): void => this.#check();
+    this.#cancelCheck = runAsOurs(() => atInBackground(clock.now() + CHECK_MS, check));
+  }
+
+  #findContext(): Context | undefined {
+    if (this.#caller) return { owner: this.#caller, isDirect: false };
+    if (getSharedState().isDelivering) return undefined;
+    if (this.#getOwner) return { owner: this.#getOwner(), isDirect: this.#of === 'listeners' };
+    return this.#contexts.get(process.getBuiltinModule('node:async_hooks').executionAsyncId());
+  }
+
+  #hook(): () => void {
+    const hook = process.getBuiltinModule('node:async_hooks').createHook({
+      init: this.#note,
+      promiseResolve: (id) => void this.#promises.delete(id),
+      after: (id) => {
+        if (this.#resources.get(id)?.isOneOff) this.#resources.delete(id);
+      },
+    });
+    const undo = [watchClosings((closing) => this.#noteClosing(closing)), () => hook.disable()];
+    if (this.#of === 'listeners') undo.push(this.#watchRaces());
+    hook.enable();
+    return () => undo.forEach((step) => step());
+  }
+
+  /** The loser of a race, such as a timeout, may never settle. What awaits the race is followed. */
+  #watchRaces(): () => void {
+    return wrapMethod(Promise, 'race', (_, [entrants], race) => {
+      if (!Array.isArray(entrants) || !this.#findContext()) return race(entrants);
+      for (const [id, { promise }] of this.#promises)
+        if (entrants.includes(promise)) this.#dropChain(id);
+      return runAsOurs(() => race(entrants));
+    });
+  }
+
+  #noteClosing(closing: Closing): (() => void) | undefined {
+    const context = this.#findContext();
+    if (!context || (closing.kind === 'server' && this.#of === 'functions')) return undefined;
+    this.hasClosedServer ||= closing.kind === 'server';
+    this.#track(closing, closing, context.owner);
+    return () => this.#openTurn(() => context.owner);
+  }
+
+  readonly #note = (id: number, type: string, parent: number, resource: Resource): void => {
+    const context = this.#findContext();
+    if (!context || (type === 'Timeout' && this.#of === 'functions')) return;
+    const { owner } = context;
+    const tracked = describeResource(type, resource, this.#getDeadline);
+    this.#contexts.set(id, { owner, isDirect: context.isDirect && tracked?.isDeferral === true });
+    if (type === 'PROMISE') {
+      // Deeper down, and inside fetch() even here, there are promises that are never meant to settle.
+      if (!context.isDirect || isMadeByNode(this.#note)) return;
+      this.#promises.set(id, { promise: resource, parent, owner });
+      this.hasStarted = true;
+    } else if (tracked && (this.#of === 'listeners' || tracked.holdsData || tracked.isDeferral)) {
+      this.#track(id, tracked, owner);
+    }
+  };
+
+  #track(key: unknown, tracked: Tracked, owner: unknown): void {
+    this.#resources.set(key, { ...tracked, owner });
+    if (tracked.isTick || this.#of === 'functions') return;
+    this.hasStarted = true;
+    // Not at once: a timer may be about to be unreferenced, and a job may prove synchronous.
+    if (!this.hasUsedLoop)
+      runAsOurs(() => void inMicrotask(() => (this.hasUsedLoop ||= tracked.isOpen())));
+  }
+
+  /** Drops a promise, and those that it was derived from with `then`. */
+  #dropChain(id: number): void {
+    const parent = this.#promises.get(id)?.parent;
+    if (this.#promises.delete(id) && parent !== undefined) this.#dropChain(parent);
+  }
+}
