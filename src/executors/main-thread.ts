@@ -1,10 +1,7 @@
-import type { Server } from 'node:net';
-import type { Step } from '../plan/types.js';
 import type { Executor } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
-import { showValue, tryCall } from '../runtime/errors.js';
-import { warn } from '../runtime/output.js';
 import { invoke, isIdle, withPayload, type Abort } from './invoke.js';
+import { checkReturned } from './returned.js';
 
 /** Runs function handlers. A function cannot be stopped, so at its timeout the run stops waiting. */
 export class MainThread implements Executor {
@@ -33,7 +30,7 @@ export class MainThread implements Executor {
       this.#running.delete(endIfIdle);
       if (state === 'abandoned') this.abandoned--;
       state = 'ended';
-      if (step.signature === 'context') warnOfOpenServer(step, result.returned);
+      checkReturned(step, result.returned);
       job.end(result);
     };
     withPayload(
@@ -59,20 +56,4 @@ export class MainThread implements Executor {
       },
     };
   };
-}
-
-/** `() => server.close()` returns the server, and so succeeds before a single request has ended. */
-function warnOfOpenServer({ name }: Step, returned: unknown): void {
-  const server = returned as Server | undefined;
-  if (typeof server?.getConnections !== 'function') return;
-  tryCall(() =>
-    server.getConnections((_, count) => {
-      if (!count) return;
-      warn(
-        'ERR_LASTRITES_OPEN_SERVER',
-        `The handler ${showValue(name)} returned a server that still has ${count} connection(s), which ` +
-          "the exit will cut. Register drain(server) from 'lastrites/http' instead.",
-      );
-    }),
-  );
 }

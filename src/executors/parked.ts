@@ -4,6 +4,7 @@ import { util } from '../runtime/builtins.js';
 import { describeInterruption, reviveError } from '../runtime/error-info.js';
 import { createError } from '../runtime/errors.js';
 import { failWith, invoke, isIdle, isThenable } from './invoke.js';
+import { checkReturned } from './returned.js';
 
 /** Each is spelt out, because the application may have changed `inspect.defaultOptions`. */
 const PLAIN = {
@@ -19,7 +20,11 @@ const PLAIN = {
 export function callParked(handler: Handler, call: Call): Result {
   let result: Result | undefined;
   try {
-    const fn = (...args: never[]): unknown => requireSettled(handler.fn?.(...args));
+    const fn = (...args: never[]): void => {
+      const returned = handler.fn?.(...args);
+      checkReturned(handler.step, returned);
+      requireSettled(returned);
+    };
     const data = readNow(handler.read(), '`data` function').data;
     invoke(fn, handler.step.signature, { ...call, data }, (ended) => (result = ended));
   } catch (error) {

@@ -2,7 +2,6 @@
 import type { Reason } from '../plan/types.js';
 import { roundTime, type Outcome } from '../run/outcome.js';
 import { clock, nextTurn, pollUntil } from '../runtime/clock.js';
-import { escapeText } from '../runtime/output.js';
 import { DEFAULT_TIMEOUT, SHORT_WAIT_MS } from '../timing.js';
 import type { AppShutdown } from '../triggers/app-shutdown.js';
 import type { FollowedWork } from '../triggers/followed-work.js';
@@ -69,7 +68,7 @@ export async function linger(options: LingerOptions): Promise<Lingering> {
     hasCutWork: most === undefined && cuts.some(({ isRepeating }) => !isRepeating),
     complaints: cuts.map(
       ({ what, isRepeating, remedy }) =>
-        `${escapeText(what)} was cut after ${Math.round(duration)} ms. ${isRepeating ? '' : raise}${remedy}.`,
+        `${what} was cut after ${Math.round(duration)} ms. ${isRepeating ? '' : raise}${remedy}.`,
     ),
   };
 }

@@ -8,7 +8,7 @@ import { callIfLoopLives } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
 import { listHolders } from '../runtime/holders.js';
 import { mayHaveOtherThreads } from '../runtime/other-threads.js';
-import { escapeText, write } from '../runtime/output.js';
+import { write } from '../runtime/output.js';
 import { mayHaveUnlistedJob } from '../runtime/pending-io.js';
 import { getOurTimers, getSharedState, PendingRuns, Risk } from '../runtime/shared-state.js';
 import { BEAT_INTERVAL_MS } from '../timing.js';
@@ -99,8 +99,8 @@ export class ExitSequence implements ExitSteps {
     // The first report has them as they are then, unless a wait has been cut before.
     this.#facts.heldBy ??= listHolders();
     if (hasExitBegun() && settings.linger === undefined && functions.holdsData) {
-      this.#complain(
-        `process.exit() has cut I/O that a handler started (${escapeText(functions.listCallers().join(', '))}). ` +
+      this.#options.reporter.say(
+        `process.exit() has cut I/O that a handler started (${functions.listCallers().join(', ')}). ` +
           'Make that I/O synchronous, or move it to a module.',
       );
       this.#facts.cutBy = 'exit';
@@ -223,10 +223,6 @@ export class ExitSequence implements ExitSteps {
     if (options.app.isAwaited) options.app.end();
     const { complaints, ...facts } = await linger(options);
     Object.assign(this.#facts, facts);
-    for (const complaint of complaints) this.#complain(complaint);
-  }
-
-  #complain(text: string): void {
-    if (this.#options.reporter.targets.print !== 'json') write(2, `lastrites: ${text}\n`);
+    for (const complaint of complaints) this.#options.reporter.say(complaint);
   }
 }

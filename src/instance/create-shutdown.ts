@@ -2,7 +2,7 @@ import { anExitCode, checkValue } from '../plan/check.js';
 import { parseHandler, type HandlerOptions } from '../plan/handler.js';
 import { resolveOptions, type ShutdownOptions } from '../plan/options.js';
 import type { Report } from '../plan/report-types.js';
-import { isSignal } from '../plan/triggers.js';
+import { DEFAULT_TRIGGERS, isSignal } from '../plan/triggers.js';
 import type { HandlerFunction, HandlerInfo, Step } from '../plan/types.js';
 import { workerThreads } from '../runtime/builtins.js';
 import { isInsideHost } from '../runtime/host-mark.js';
@@ -61,7 +61,10 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
   const isTested = isInsideTestRunner();
   // A long synchronous test is no stall.
   const stallTimeout = isTested ? Infinity : settings.stallTimeout;
-  const instance = new PolicyInstance({ ...settings, triggers, stallTimeout });
+  const instance = new PolicyInstance(
+    { ...settings, triggers, stallTimeout },
+    { hasDefaultTriggers: settings.triggers === DEFAULT_TRIGGERS },
+  );
   const wantsSignals = triggers.some(isSignal);
   if (wantsSignals && !isTested && !workerThreads.isMainThread) {
     warn(

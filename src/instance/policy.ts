@@ -13,6 +13,7 @@ import { listenToLaunchers } from '../triggers/launchers.js';
 import { listListeners, listOtherListeners, markAsOurs } from '../triggers/own-listeners.js';
 import { watchSelfSignals } from '../triggers/self-signal.js';
 import { isForTestRunner, isInsideTestRunner, watchForNodeTest } from '../triggers/test-runners.js';
+import { adviseOnTrigger, EarlyFlush } from './advice.js';
 import { Instance } from './instance.js';
 
 /**
@@ -22,14 +23,18 @@ import { Instance } from './instance.js';
 export class PolicyInstance extends Instance {
   /** Each removes listeners that `Listeners` does not keep. */
   readonly #removers: (() => void)[] = [];
+  readonly #earlyFlush = new EarlyFlush(this.app.work);
+  readonly #hasDefaultTriggers: boolean;
 
-  constructor(settings: Settings) {
+  constructor(settings: Settings, { hasDefaultTriggers = false } = {}) {
     super(settings, {
       print: 'trouble',
       prependsListeners: true,
       hearsSignalsEarly: !isInsideTestRunner(),
       heardElsewhere: ['exit'],
     });
+    this.#hasDefaultTriggers = hasDefaultTriggers;
+    if (!settings.afterApp) this.#watchForEarlyFlush();
     const { triggers, stallTimeout } = settings;
     for (const name of triggers) this.listeners.setTrigger(name, true);
     if (isInsideHost()) return;
@@ -60,13 +65,17 @@ export class PolicyInstance extends Instance {
 
   protected override trigger(cause: Cause): void {
     if (cause.reason.type === 'crash') this.#noteCrash(cause.trigger ?? '');
-    const isImpatient = cause.trigger === 'SIGINT' && this.#isFurtherPress(cause);
+    const { trigger = '' } = cause;
+    const isDefault = this.#hasDefaultTriggers && this.listeners.listHandlers(trigger).length === 0;
+    if (isDefault && !this.lifecycle.ending) this.reporter.say(adviseOnTrigger(trigger));
+    const isImpatient = trigger === 'SIGINT' && this.#isFurtherPress(cause);
     super.trigger(cause);
     if (isImpatient) this.lifecycle.force();
   }
 
   protected override prepareExit(): void {
     const isTrigger = this.listeners.has('exit') && !isForTestRunner('exit');
+    if (this.lifecycle.stage === 'ending') this.#earlyFlush.noteAppEnd();
     if (this.watchdog.owner === 'main') this.executors.endIdleFunctions();
     this.lifecycle.exitCalled({ isTrigger, handsOver: true });
   }
@@ -76,6 +85,7 @@ export class PolicyInstance extends Instance {
       if (!this.listeners.startsRun(signal)) return false;
       if (isToGroup && this.app.hasListened) this.watchdog.signals.noteSentToGroup(clock.now());
       this.app.noteSelfSignal(signal, this.cause?.trigger);
+      if (this.app.isOver) this.#earlyFlush.noteAppEnd();
       return true;
     });
   }
@@ -94,6 +104,15 @@ export class PolicyInstance extends Instance {
   protected override removeListeners(): void {
     super.removeListeners();
     for (const remove of this.#removers.splice(0)) remove();
+  }
+
+  #watchForEarlyFlush(): void {
+    this.events.on('handlerStart', ({ name }) => {
+      const step = this.plan.find(name)?.step;
+      if (step?.terminate && this.app.hasListened && this.cause?.reason.type === 'signal')
+        this.#earlyFlush.noteStart(step);
+    });
+    this.events.on('end', () => this.reporter.say(this.#earlyFlush.advise()));
   }
 
   #listen(name: string, listener: (...args: unknown[]) => void): void {

@@ -53,6 +53,10 @@ export class Plan {
     return this.#byName.get(name) === handler && this.#byName.delete(name);
   }
 
+  find(name: string): Handler | undefined {
+    return this.#byName.get(name);
+  }
+
   /** In running order: by phase, then by registration. */
   list(): Handler[] {
     return [...this.#byName.values()].toSorted((a, b) => a.step.phase - b.step.phase);

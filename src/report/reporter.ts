@@ -3,7 +3,7 @@ import type { Settings } from '../plan/options.js';
 import type { Report } from '../plan/report-types.js';
 import type { Outcome } from '../run/outcome.js';
 import { showValue } from '../runtime/errors.js';
-import { callSafely, write } from '../runtime/output.js';
+import { callSafely, escapeText, write } from '../runtime/output.js';
 import { buildReport } from './build.js';
 import { publish, type ReportTargets } from './publish.js';
 
@@ -62,6 +62,11 @@ export class Reporter {
     publish(report, targets, write);
     this.announce(report);
     return report;
+  }
+
+  /** Prints a line beside the report, unless stderr is for JSON. */
+  say(text: string | undefined): void {
+    if (text && this.targets.print !== 'json') write(2, `lastrites: ${escapeText(text)}\n`);
   }
 
   /** Saves a report for a process that is exiting although no run has started. */

@@ -1,6 +1,6 @@
 // Mistakes that would otherwise be silent.
 import test from 'ava';
-import { runScript } from '../helpers/app.js';
+import { runScript, shutDown } from '../helpers/app.js';
 
 for (const path of ['beforeExit', 'exit']) {
   test(`data whose class a clone empties draws one warning, on ${path}`, async (t) => {
@@ -44,3 +44,71 @@ test('the text report says where a function without a name was registered', asyn
   t.regex(stderr, /failed +anonymous .*\(registered at app\.js:3:\d+\)/);
   t.regex(rows.anonymous.registeredAt, /app\.js:3:\d+$/);
 });
+
+for (const path of ['beforeExit', 'exit']) {
+  test(`a handler that returns a function draws a warning, on ${path}`, async (t) => {
+    const { stderr } = await runScript(
+      t,
+      ({ createShutdown, args }) =>
+        void createShutdown({ triggers: [args] }).register(() => () => {}, { name: 'web' }),
+      { args: path },
+    );
+    t.regex(stderr, /RETURNED_FUNCTION.*"web" returned a function/);
+  });
+}
+
+async function flushBesideListener({ createShutdown, handlers, sleep, args }) {
+  const shutdown = createShutdown({ afterApp: args.afterApp });
+  const server = process.getBuiltinModule('net').createServer().listen('socket');
+  const listeners = {
+    'exits later': () => sleep(300).then(() => process.exit()),
+    'exits at once': () => process.exit(),
+    'closes a server': () => server.close(() => sleep(100)),
+    'raises the signal later': () => sleep(300).then(() => process.kill(process.pid)),
+    'only waits': () => sleep(100),
+  };
+  process.once('SIGTERM', listeners[args.does]);
+  shutdown.register(handlers, {
+    name: 'flush',
+    data: args.hasData === false ? undefined : () => 1,
+  });
+  return shutdown;
+}
+
+for (const [args, isSaid] of [
+  [{ does: 'exits later' }, true],
+  [{ does: 'closes a server' }, true],
+  [{ does: 'raises the signal later' }, true],
+  [{ does: 'exits at once' }, false],
+  [{ does: 'only waits' }, false],
+  [{ does: 'exits later', afterApp: true }, false],
+  [{ does: 'exits later', hasData: false }, false],
+]) {
+  test(`a flush beside a listener ${isSaid ? 'draws a line' : 'is silent'}: ${JSON.stringify(args)}`, async (t) => {
+    const { stderr, code } = await shutDown(t, flushBesideListener, { args });
+    t.regex(
+      stderr,
+      isSaid ? /^lastrites: "flush" was given its data .*`afterApp: true`.*\n$/ : /^$/,
+    );
+    t.is(code, 0);
+  });
+}
+
+for (const [signal, args, isSaid] of [
+  ['SIGHUP', {}, true],
+  ['SIGUSR2', {}, true],
+  ['SIGHUP', { triggers: ['SIGHUP'] }, false],
+  ['SIGTERM', {}, false],
+]) {
+  test(`${signal} that somebody else listens for ${isSaid ? 'draws a line' : 'is silent'} under ${JSON.stringify(args)}`, async (t) => {
+    const { stderr } = await shutDown(
+      t,
+      ({ createShutdown, args: options }) => {
+        createShutdown(options);
+        for (const name of ['SIGHUP', 'SIGUSR2', 'SIGTERM']) process.on(name, () => {});
+      },
+      { args, signal },
+    );
+    t.regex(stderr, isSaid ? new RegExp(`^lastrites: ${signal} .*\`triggers\`.*\\n$`) : /^$/);
+  });
+}
