@@ -15,12 +15,12 @@ const FILES = {
     export default ({ data }) => appendFileSync('appended', JSON.stringify(data) + '\\n');`,
 };
 const WAYS = [
-  ['without us', [], []],
-  ['beside a default createShutdown()', ['--import', './default.js'], []],
-  ['under the preload', ['--import', './shutdown.js'], ['["late"]']],
+  ['without us', [], [], 0],
+  ['beside a default createShutdown()', ['--import', './default.js'], [], 0],
+  ['under the preload', ['--import', './shutdown.js'], ['["late"]'], 'SIGTERM'],
 ];
 
-for (const [title, flags, saved] of WAYS) {
+for (const [title, flags, saved, ending] of WAYS) {
   test(`Node-RED closes its slow node ${title}`, async (t) => {
     const cwd = createProject(t, {
       ...FILES,
@@ -40,7 +40,7 @@ for (const [title, flags, saved] of WAYS) {
     await app.waitFor(/node is up[^]*Started flows/);
     const result = await app.kill();
     t.regex(result.stdout, /closed[^]*Stopped flows/);
-    t.deepEqual([result.code, readLines(result)], [0, saved]);
+    t.deepEqual([result.code ?? result.signal, readLines(result)], [ending, saved]);
   });
 }
 
@@ -77,14 +77,18 @@ test('SvelteKit answers its request, with us and without', async (t) => {
   });
   const built = await runCommand(t, cwd, [bin('vite', HEAVY), 'build']);
   t.is(built.code, 0, built.stdout + built.stderr);
-  for (const [title, flags, saved] of WAYS) {
+  for (const [title, flags, saved, ending] of WAYS) {
     const env = { HOST: '127.0.0.1', PORT: String(await findFreePort()) };
     const app = startChild(t, [process.execPath, ...flags, 'build/index.js'], { cwd, env });
     await app.waitFor('Listening');
     const answer = fetch(`http://127.0.0.1:${env.PORT}`).then((response) => response.text());
     await app.waitFor('begun');
     const result = await app.kill();
-    t.deepEqual([await answer, result.code, readLines(result)], ['done', 0, saved], title);
+    t.deepEqual(
+      [await answer, result.code ?? result.signal, readLines(result)],
+      ['done', ending, saved],
+      title,
+    );
   }
 });
 

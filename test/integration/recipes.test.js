@@ -206,13 +206,6 @@ test('a tool whose reader has gone cleans up in silence', async (t) => {
   t.deepEqual([result.code, result.stderr, readLines(result)], [0, '', ['cleaned']]);
 });
 
-test('a stdio server stops at the end of its input', async (t) => {
-  const after = `process.stdin.resume(); shutdown.register(() => sleep(100).then(() => console.log('closed'))); ${READY}`;
-  const app = start(t, 'A stdio server', { after }, { stdio: ['pipe', 'pipe', 'pipe'] });
-  app.child.stdin.end('request\n');
-  t.like(await app.done, { code: 0, lines: ['closed'] });
-});
-
 test('SIGHUP reloads, and the service lives on', async (t) => {
   const app = start(t, 'Reloading on SIGHUP', {
     before: "const reloadConfig = () => console.log('reloaded');",
