@@ -43,7 +43,7 @@ export const SILENCE_MS = 5 * BEAT_INTERVAL_MS;
 export const THREAD_START_MS = 90;
 /** From the end of a stuck phase to the start of the next. It is set aside before each `reserve`. */
 export const TAKEOVER_MS = SILENCE_MS + WATCHDOG_TICK_MS + SHORT_WAIT_MS + THREAD_START_MS;
-/** Between two looks at what handlers have printed, where no event says so. */
+/** Between two looks at what threads have printed, where no event says so. */
 export const OUTPUT_INTERVAL_MS = 10;
 
 /** Under the 10 s that Docker waits before SIGKILL. With no deadline, it limits our own waits. */

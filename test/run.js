@@ -6,7 +6,7 @@ import { availableParallelism } from 'node:os';
 /** A test here passes however slowly its program runs, within seconds. A new file is timed. */
 const UNTIMED = [
   /^(cli|harness|plan|report|run|usage)\//,
-  /^executors\/(child-files|environment|every-path|loading)\./,
+  /^executors\/(environment|every-path|loading)\./,
   /^exit\/(end-process|lifecycle)\./,
   /^triggers\/(other-listeners|presence|triggers)\./,
   /^watchdog\/heartbeat\./,

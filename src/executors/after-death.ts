@@ -1,5 +1,5 @@
 import type { HandlerReport } from '../plan/report-types.js';
-import type { Step } from '../plan/types.js';
+import type { Payload, Step } from '../plan/types.js';
 import type { Call } from '../run/ports.js';
 import { DEFAULT_TIMEOUT } from '../timing.js';
 import type { Standby } from './child.js';
@@ -28,9 +28,9 @@ export class AfterDeath {
   /** What the child is to run at our death. It is dropped once the handler has begun or is cancelled. */
   #standby: StandbyRequest | undefined;
 
-  constructor(step: Step, data: unknown, options: AfterDeathOptions) {
+  constructor(step: Step, payload: Payload, options: AfterDeathOptions) {
     const env = { NODE_OPTIONS: copyEnv().NODE_OPTIONS ?? null };
-    this.#standby = { type: 'standby', run: options.createRequest(step, DEATH, data), env };
+    this.#standby = { type: 'standby', run: options.createRequest(step, DEATH, payload), env };
     const notePid = (pid?: number): void => options.onStandby((this.pid = pid));
     this.pool = new Pool({
       ...options,

@@ -1,9 +1,8 @@
-// A pipe moves only while the event loop that owns it turns, and a full pipe stops the writer. So an
-// isolated child's large data, its output and a copy of its result go through unlinked files, which
-// any thread can read or write at any time.
+// A pipe moves only while the event loop that owns it turns. So an isolated child's large data, and a
+// copy of its result, go through unlinked files, which any thread can read or write at any time.
+import { decodePayload, encodePayload } from '../plan/payload.js';
 import { fs, os, path } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
-import type { Fd } from '../runtime/output.js';
 import type { RunRequest } from './protocol.js';
 
 /** Windows, Bun and Deno cannot give a child copies of our own descriptors. */
@@ -12,19 +11,19 @@ export const CAN_SHARE_FDS =
 
 /** Less than this is sure to fit in the IPC socket's buffer. */
 const INLINE_BYTES = 2 ** 14;
+/** The data leaves the application this share of the free space, for the moment that it is there. */
+const SPARE_ROOM = 0.25;
 /** Where in the result file the answer to `finish` is, behind the room for a result. */
 export const FINISH_POSITION = 2 ** 18;
 
 export class ChildFiles {
-  readonly fds: Record<Fd | 'result' | 'data', number>;
-  /** How much of each output has been passed on. */
-  readonly #relayed = { 1: 0, 2: 0 };
-  /** What comes before this in the data file is kept for `afterDeath`. */
-  #dataStart = 0;
+  readonly fds: Record<'result' | 'data', number>;
+  readonly #folder: string;
   #isClosed = false;
 
-  private constructor(fds: ChildFiles['fds']) {
+  private constructor(fds: ChildFiles['fds'], folder: string) {
     this.fds = fds;
+    this.#folder = folder;
   }
 
   /** Nothing where no file can be made. A read-only container still has /dev/shm. */
@@ -38,31 +37,22 @@ export class ChildFiles {
         fs.unlinkSync(file);
         return fd;
       };
-      const fds = tryCall(() => ({ 1: open(), 2: open(), result: open(), data: open() }));
-      if (fds) return new ChildFiles(fds);
+      const fds = tryCall(() => ({ result: open(), data: open() }));
+      if (fds) return new ChildFiles(fds, folder);
       for (const fd of opened) fs.closeSync(fd);
     }
     return undefined;
   }
 
-  /** The request with its data moved to the file, if that is large and the disk has room. */
-  store(request: RunRequest, { isKept = false } = {}): RunRequest {
-    const bytes = tryCall(() => process.getBuiltinModule('node:v8').serialize(request.data));
-    if (!bytes || bytes.length < INLINE_BYTES || this.#isClosed) return request;
-    const [position, { length }] = [this.#dataStart, bytes];
-    if (tryCall(() => fs.writeSync(this.fds.data, bytes, 0, length, position)) !== length)
-      return request;
-    if (isKept) this.#dataStart += length;
-    return { ...request, data: undefined, stored: { position, length } };
-  }
-
-  /** Passes on what has been printed since the last call. */
-  relayOutput(write: (fd: Fd, chunk: Uint8Array) => void): void {
-    for (const fd of this.#isClosed ? [] : ([1, 2] as const)) {
-      const bytes = readFrom(this.fds[fd], this.#relayed[fd]);
-      this.#relayed[fd] += bytes.length;
-      if (bytes.length > 0) write(fd, bytes);
-    }
+  /** Returns whether the bytes are in the data file. The child has emptied that by its last answer. */
+  store(bytes: Uint8Array): boolean {
+    const { length } = bytes;
+    if (length < INLINE_BYTES || this.#isClosed) return false;
+    const room = tryCall(() => fs.statfsSync(this.#folder));
+    if (room?.blocks && length > room.bavail * room.bsize * (1 - SPARE_ROOM)) return false;
+    if (tryCall(() => fs.writeSync(this.fds.data, bytes, 0, length, 0)) === length) return true;
+    tryCall(() => fs.ftruncateSync(this.fds.data));
+    return false;
   }
 
   readLine<Value>(position: number): Value | undefined {
@@ -75,6 +65,20 @@ export class ChildFiles {
   }
 }
 
+/** Throws if the data cannot be cloned. */
+export function encodeRequest({ buffers, ...request }: RunRequest, files?: ChildFiles): RunRequest {
+  const bytes = encodePayload({ data: request.data, buffers });
+  return { ...request, data: undefined, encoded: files?.store(bytes) ? bytes.length : bytes };
+}
+
+/** In the child. It empties the data file, since the handler may need the room. */
+export function decodeRequest({ encoded, ...request }: RunRequest, fd: number): RunRequest {
+  if (typeof encoded !== 'number') return { ...request, data: encoded && decodePayload(encoded) };
+  const bytes = readFrom(fd, 0, encoded);
+  fs.ftruncateSync(fd);
+  return { ...request, data: decodePayload(bytes) };
+}
+
 /** Nothing if the line is missing or half written. */
 export function readJsonLine<Value>(fd: number, position: number): Value | undefined {
   return tryCall(() => {
@@ -83,7 +87,7 @@ export function readJsonLine<Value>(fd: number, position: number): Value | undef
   });
 }
 
-export function readFrom(fd: number, position: number, length?: number): Buffer {
+function readFrom(fd: number, position: number, length?: number): Buffer {
   const bytes = Buffer.allocUnsafe(length ?? Math.max(0, fs.fstatSync(fd).size - position));
   return bytes.subarray(0, bytes.length && fs.readSync(fd, bytes, { position }));
 }

@@ -7,8 +7,8 @@ import { describeError, type ErrorInfo } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
 import { findHostFiles, hasWorkingDirectory } from '../runtime/files.js';
 import { killGroup } from '../runtime/kill-group.js';
-import { OUTPUT_INTERVAL_MS } from '../timing.js';
-import { CAN_SHARE_FDS, ChildFiles, FINISH_POSITION } from './child-files.js';
+import { findLogFiles, findNonBlocking, makeNonBlocking } from '../runtime/stdio.js';
+import { CAN_SHARE_FDS, ChildFiles, encodeRequest, FINISH_POSITION } from './child-files.js';
 import { createStartEnv } from './host-environment.js';
 import {
   AFTER_DEATH_VARIABLE,
@@ -47,8 +47,10 @@ export class Child implements Runner {
 
   constructor(options: RunnerOptions, env: NodeJS.ProcessEnv, standby?: Standby) {
     this.#options = options;
-    const run = standby && this.#files?.store(standby.request.run, { isKept: true });
-    const request = standby && { ...standby.request, ...(run && { run }) };
+    // If the data cannot be cloned, the handler's own attempt will say so.
+    const request =
+      standby &&
+      tryCall(() => ({ ...standby.request, run: encodeRequest(standby.request.run, this.#files) }));
     const start = (count: number): Promise<ErrorInfo> => {
       const child = (this.#child = this.#spawn(env, request));
       standby?.onSpawn(child.pid);
@@ -85,13 +87,16 @@ export class Child implements Runner {
 
   async send(request: HostRequest): Promise<Reply> {
     try {
-      const stored = request.type === 'run' && this.#files?.store(request);
+      const message = request.type === 'run' ? encodeRequest(request, this.#files) : request;
       // A closed channel shows as the child's death, so the callback has nothing to add.
-      this.#child.send(stored || request, () => {});
+      this.#child.send(message, () => {});
     } catch (error) {
       return failToSend(error, request.type === 'run' ? request.part : undefined);
     }
+    const nonBlocking = findNonBlocking();
     const reply = await this.#await();
+    // A subprocess of the handler's may have changed that.
+    makeNonBlocking(nonBlocking);
     if (request.type === 'load') return reply;
     if (request.part !== undefined) return { ...reply, isSpent: true };
     // Once the child is gone, all of its output has been passed on, ahead of the next phase's.
@@ -106,10 +111,6 @@ export class Child implements Runner {
 
   takeResultSource(): ResultSource {
     return { fd: this.#files?.fds.result };
-  }
-
-  flush(): void {
-    this.#files?.relayOutput(this.#options.write);
   }
 
   /** Anything that is written to the lifeline asks the child's guard for the stack. */
@@ -127,18 +128,22 @@ export class Child implements Runner {
       killGroup(child.pid, (child.exitCode ?? child.signalCode) !== null);
     }
     this.#isKilled = true;
-    this.flush();
   }
 
   #spawn(env: NodeJS.ProcessEnv, standby?: StandbyRequest): ChildProcess {
     const { spawn } = process.getBuiltinModule('node:child_process');
-    const { getFlags, resourceLimits, write } = this.#options;
+    const { getFlags, resourceLimits, write, logFiles = findLogFiles() } = this.#options;
     const heap = resourceLimits?.maxOldGenerationSizeMb;
     const flags = [...getFlags(), ...(heap ? [`--max-old-space-size=${Math.ceil(heap)}`] : [])];
     const fds = this.#files?.fds;
-    // Its output is never our own stdout and stderr, which it would switch to blocking mode.
-    const stdio: StdioOptions = ['ignore', fds?.[1] ?? 'pipe', fds?.[2] ?? 'pipe', 'ipc', 'pipe'];
-    if (CAN_SHARE_FDS) stdio.push(fds?.result ?? 'ignore', 1, 2, fds?.data ?? 'ignore');
+    const logs = ([1, 2] as const).map((fd) =>
+      tryCall(() => logFiles[fd] && fs.openSync(logFiles[fd], 'a')),
+    );
+    // With our own descriptors, its subprocesses need nobody to pass their output on.
+    const [out, err] = logs.map((log, index) => (CAN_SHARE_FDS ? log || index + 1 : 'pipe'));
+    const stdio: StdioOptions = ['ignore', out, err, 'ipc', 'pipe'];
+    if (CAN_SHARE_FDS) stdio.push(fds?.result ?? 'ignore', fds?.data ?? 'ignore');
+    const nonBlocking = findNonBlocking();
     const child = spawn(process.execPath, [...flags, findHostFiles().process], {
       detached: true,
       windowsHide: true,
@@ -152,6 +157,8 @@ export class Child implements Runner {
       serialization: 'advanced',
       stdio,
     });
+    makeNonBlocking(nonBlocking);
+    for (const log of logs) if (log) fs.closeSync(log);
     // Sent before the child is up: the message waits in the channel even if this process dies.
     if (standby) tryCall(() => child.send(standby, () => {}));
     child.stdout?.on('data', (chunk: Buffer) => write(1, chunk));
@@ -160,6 +167,7 @@ export class Child implements Runner {
       const answer = message?.lastrites;
       if (!answer) return;
       this.#isUp = true;
+      for (const { fd, chunk } of message.unwritten ?? []) write(fd, chunk);
       if ('saved' in answer) this.#finish = answer;
       else this.#answer?.(answer);
     });
@@ -168,17 +176,11 @@ export class Child implements Runner {
     return child;
   }
 
-  /** The child holds the event loop, and its output is looked at, only while an answer is due. */
+  /** The child holds the event loop only while an answer is due. */
   async #await(): Promise<Reply> {
-    let cancel: () => void;
-    const relay = (): void => {
-      this.flush();
-      cancel = clock.at(clock.now() + OUTPUT_INTERVAL_MS, relay);
-    };
-    relay();
+    this.#child.ref();
     const answer = new Promise<Reply>((resolve) => (this.#answer = resolve));
-    const reply = await Promise.race([answer, this.gone.then(crashWith)]).finally(() => cancel());
-    this.flush();
+    const reply = await Promise.race([answer, this.gone.then(crashWith)]);
     if (!this.#isKilled) this.#child.unref();
     this.#child.channel?.unref?.();
     return reply;

@@ -1,7 +1,7 @@
 import type { ResourceLimits } from 'node:worker_threads';
 import { describeReason } from '../plan/reason.js';
 import type { HandlerReport } from '../plan/report-types.js';
-import type { ModuleRef, Step, Where } from '../plan/types.js';
+import type { ModuleRef, Payload, Step, Where } from '../plan/types.js';
 import type { Call, Execution, Executor, Finish, Job } from '../run/ports.js';
 import { os } from '../runtime/builtins.js';
 import { describeError } from '../runtime/error-info.js';
@@ -27,6 +27,7 @@ export interface ExecutorsOptions extends Pick<
   /** A takeover has used the margin before each `reserve`, so no child may wait for another to end. */
   isRescue?: boolean;
   write: RunnerOptions['write'];
+  logFiles?: RunnerOptions['logFiles'];
 }
 
 /** What a watchdog has to know of the runners. */
@@ -108,8 +109,8 @@ export class Executors implements Executor {
   }
 
   /** In place of `expect`: starts a child that runs the handler if this process dies first. */
-  standBy(step: Step, data: unknown): void {
-    const afterDeath = new AfterDeath(step, data, {
+  standBy(step: Step, payload: Payload): void {
+    const afterDeath = new AfterDeath(step, payload, {
       ...this.#getPoolOptions(),
       createChild: (env, standby) => tryToStart(() => new Child(this.#options, env, standby)),
       onStandby: (pid) => this.observer?.standby(step, pid),
@@ -160,7 +161,7 @@ export class Executors implements Executor {
 
   /** Passes on what handlers have printed, without a turn of the event loop. */
   flush(): void {
-    for (const { slots } of this.#listPools()) for (const { runner } of slots) runner.flush();
+    for (const { slots } of this.#listPools()) for (const { runner } of slots) runner.flush?.();
   }
 
   #listPools(): Pool[] {
@@ -204,12 +205,12 @@ export class Executors implements Executor {
       getEnv: () => this.env ?? copyEnv(),
       width: this.width,
       loadTimeout: Math.min(Math.max(this.#options.timeout, MIN_LOAD_MS), MAX_LOAD_MS),
-      createRequest: (step, call, data) => this.#createRequest(step, call, data),
+      createRequest: (...args) => this.#createRequest(...args),
       onDispatch: (step, call, runner) => this.observer?.dispatch(step, call, runner),
     };
   }
 
-  #createRequest(step: Step, { reason, ...call }: Call, data: unknown): RunRequest {
+  #createRequest(step: Step, { reason, ...call }: Call, { data, buffers }: Payload): RunRequest {
     return {
       ...call,
       type: 'run',
@@ -218,6 +219,7 @@ export class Executors implements Executor {
       signature: step.signature,
       reason: describeReason(reason),
       data,
+      buffers,
       afterDeathMs: findTimeAfterDeath(step, this.#options.timeout),
     };
   }

@@ -1,6 +1,6 @@
 // The messages between a pool and the thread or child process that hosts its handlers.
 import type { MessagePort } from 'node:worker_threads';
-import type { ModuleRef, Reason, Signature } from '../plan/types.js';
+import type { ModuleRef, Payload, Reason, Signature } from '../plan/types.js';
 import type { Finish, Result } from '../run/ports.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { Fd } from '../runtime/output.js';
@@ -20,8 +20,9 @@ export interface RunRequest extends AttemptId {
   reason: Reason<ErrorInfo>;
   deadline: number;
   data: unknown;
-  /** For a child, in place of large `data`: where that is in its data file. */
-  stored?: { position: number; length: number };
+  buffers?: Payload['buffers'];
+  /** For a child, in place of those two: their bytes, or how many of them its data file has. */
+  encoded?: Uint8Array | number;
   /** Set for `afterDeath`: how long a child goes on with it once its parent is gone. */
   afterDeathMs?: number;
 }
@@ -78,6 +79,8 @@ export type Notice =
 /** A child's messages are wrapped, since the handler and `node --watch` can send their own. */
 export interface ChildMessage {
   lastrites: Reply | Finish;
+  /** What the handler printed, and a stalled reader has not taken. */
+  unwritten?: { fd: Fd; chunk: Uint8Array }[];
 }
 
 /** A child's descriptors beyond the usual four. */
@@ -86,23 +89,12 @@ export const ChildFd = {
   lifeline: 4,
   /** An unlinked file for its `ResultCopy` and its `Finish`. */
   result: 5,
-  /** The parent's own stdout and stderr, for when the parent is gone. */
-  1: 6,
-  2: 7,
   /** An unlinked file with large `data`. */
-  data: 8,
+  data: 6,
 } as const;
 
 /** systemd signals every process of a service at once. It is for the parent to end a child. */
 export const IGNORED_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'];
-
-/** Indexes the numbers that a child's main thread shares with its guard. */
-export const GuardCell = {
-  /** How long the child outlives its parent. */
-  afterDeathMs: 0,
-  /** Set once output is to go to the parent's own descriptors. */
-  isDirect: 1,
-} as const;
 
 /** Carries `afterDeathMs` to a child, which needs it before it has read any message. */
 export const AFTER_DEATH_VARIABLE = 'LASTRITES_AFTER_DEATH_MS';

@@ -4,6 +4,7 @@ import type { Finish } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { Fd } from '../runtime/output.js';
+import type { LogFiles } from '../runtime/stdio.js';
 import { failWith } from './invoke.js';
 import type { HostRequest, Reply, ResultSource } from './protocol.js';
 
@@ -21,7 +22,7 @@ export interface Runner {
   /** Its stack at this moment, if JavaScript is running there. */
   locate(): Promise<string | undefined>;
   /** Passes on what it has printed so far, where that needs no event loop. */
-  flush(): void;
+  flush?(): void;
   /** Has the module's `exit` listeners called, after its last part. */
   finish(): void;
   /** The answer to that, once there is one. It needs no event loop. */
@@ -34,6 +35,8 @@ export interface RunnerOptions {
   /** Node's, one word each. */
   getFlags: () => readonly string[];
   resourceLimits?: ResourceLimits;
+  /** For a rescue, which cannot find them itself. */
+  logFiles?: LogFiles;
   /** Takes what handlers print. */
   write: (fd: Fd, chunk: string | Uint8Array) => void;
 }
@@ -56,7 +59,6 @@ export function createRefusedRunner(error: ErrorInfo): Runner {
     send: () => reply,
     locate: () => Promise.resolve(undefined),
     takeResultSource: () => ({}),
-    flush() {},
     finish() {},
     finished: { saved: [] },
     kill() {},

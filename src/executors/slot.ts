@@ -17,7 +17,7 @@ export interface SlotOptions {
   /** Told just before an attempt goes to a runner. */
   onDispatch: (step: Step, call: Call, runner: Runner) => void;
   /** Builds the request for an attempt. */
-  createRequest: (step: Step, call: Call, data: unknown) => RunRequest;
+  createRequest: (step: Step, call: Call, payload: Payload) => RunRequest;
 }
 
 interface Hooks {
@@ -96,11 +96,13 @@ export class Slot {
       const lateAt = Math.max(deadline - lead, (clock.now() + deadline) / 2);
       this.#cancelLate = clock.at(lateAt, hooks.onLate);
       const { step } = job.handler;
-      const send = ({ data, transfer }: Payload): void => {
+      const send = (payload: Payload): void => {
         if (this.job !== job) return;
         this.#options.onDispatch(step, call, this.runner);
         this.isRunning = true;
-        void this.#send(this.#options.createRequest(step, call, data), transfer).then(end);
+        void this.#send(this.#options.createRequest(step, call, payload), payload.transfer).then(
+          end,
+        );
       };
       withPayload(job.handler, send, end);
     };

@@ -153,8 +153,7 @@ export class Instance {
     listeners.setHandler(handler, true);
     const { step } = handler;
     if (step.on?.includes('exit') && !isInsideHost()) this.exitListener.attach();
-    if (step.afterDeath && !isInsideHost())
-      executors.standBy(step, (handler.read() as Payload).data);
+    if (step.afterDeath && !isInsideHost()) executors.standBy(step, handler.read() as Payload);
     else executors.expect(step);
     if (lifecycle.run && step.module) executors.env ??= copyEnv();
     this.watchdog.add(handler);

@@ -16,7 +16,7 @@ import { nameModule, resolveModule } from './module-path.js';
 import { IterableParts } from './parts.js';
 import { checkCloneable, createPacker, readPayload } from './payload.js';
 import { aTriggerList, checkTriggers } from './triggers.js';
-import type { Handler, Payload, Signature, Step } from './types.js';
+import type { Handler, Signature, Step } from './types.js';
 
 export interface HandlerOptions<Data = unknown> {
   /** Default: the function's or file's name, made unique. */
@@ -78,8 +78,13 @@ export function parseHandler(given: unknown, options: HandlerOptions): Handler {
   checkTriggers([options.on ?? []].flat(), 'on');
   checkCombinations(typeof target === 'function', options);
   const handler = createHandler(target, options, 'context');
-  if (handler.step.module && handler.step.source === 'value')
-    checkCloneable(options.data, handler.read() as Payload, options.isolate === 'process');
+  const { step } = handler;
+  if (step.module && step.source === 'value') {
+    // A getter may change what it reads, so no copy is made ahead of the handler's turn.
+    if (checkCloneable(options.data, step)) step.source = 'live';
+    // This warns now of what a clone would lose.
+    else void handler.read();
+  }
   warnOfSeconds(options.timeout, 50, 'register()');
   return handler;
 }

@@ -5,7 +5,9 @@ import { describeError } from '../runtime/error-info.js';
 import { createError, showValue, tryCall } from '../runtime/errors.js';
 import { warn } from '../runtime/output.js';
 import { checkValue } from './check.js';
-import { replaceIn, surveyData } from './survey.js';
+import { copyData } from './copy.js';
+import { cutBuffers, moveView } from './cut-buffers.js';
+import { surveyData } from './survey.js';
 import type { Payload, Step } from './types.js';
 
 export type PickTransfer = (data: never) => unknown;
@@ -24,62 +26,87 @@ export function readPayload(source: unknown, pack: Pack): Payload | Promise<Payl
 export function createPacker(step: Step, pickTransfer?: PickTransfer): Pack {
   if (step.where === 'main') return (data) => ({ data, transfer: [] });
   let hasWarned = false;
-  return (data) => {
-    const listed = pickTransfer ? pickTransfer(data as never) : [];
+  const isForChild = step.where === 'process';
+  return (given) => {
+    const listed = pickTransfer ? pickTransfer(given as never) : [];
     checkValue('transfer(data)', listed, {
       accepts: Array.isArray,
       expected: 'an array, such as [data.buffer]',
     });
-    const asked = [...new Set(listed as Transferable[])].filter(canMove);
-    const { views, wholes, size, lossyClass } = surveyData(data, asked);
+    const asked = new Set((listed as Transferable[]).filter(canMove));
+    let data = given;
+    let survey = surveyData(data, isForChild);
+    let { lossyClass } = survey;
+    const getKept = (): Set<unknown> => new Set([...asked, ...survey.flat]);
+    if (survey.hasGetter) {
+      data = copyData(data, { kept: getKept() });
+      survey = surveyData(data, isForChild);
+      lossyClass ??= survey.lossyClass;
+    }
     if (lossyClass && !hasWarned) warnOfLoss(step, lossyClass);
     hasWarned ||= lossyClass !== undefined;
 
-    // A clone of a view copies all of the buffer behind it, and a transfer takes that buffer from
-    // every other view. So a view of part of a buffer is given a buffer of its own.
-    const partial = new Set(views.filter(({ buffer }) => !wholes.has(buffer)));
-    const copies = new Map([...partial].map((view) => [view, copyView(view)]));
-    const staying = new Set<unknown>([...partial].map(({ buffer }) => buffer));
-    const made = [...copies.values()].map(({ buffer }) => buffer as ArrayBuffer);
-    const transfer = asked
-      .filter((item) => !staying.has(item))
-      .concat(made.filter(({ byteLength }) => byteLength >= WORTH_MOVING));
-    const replaced = new Map<unknown, unknown>([
-      ...asked.map((item) => [item, item] as const),
-      ...copies,
-    ]);
-    const packed = copies.size > 0 ? replaceIn(data, replaced) : data;
-    if (step.where === 'thread') return { data: packed, transfer, size };
-    const buffers = views
-      .filter((view) => Buffer.isBuffer(view))
-      .map((view) => copies.get(view) ?? view);
-    return { data: packed, transfer: [], size, buffers };
+    const { size } = survey;
+    const cuts = cutBuffers(survey, asked);
+    if (cuts.size > 0) {
+      data = copyData(data, { kept: getKept(), replaceView: (view) => moveView(view, cuts) });
+      if (isForChild) survey = surveyData(data, true);
+    }
+    if (isForChild) return { data, transfer: [], size, buffers: survey.buffers };
+    const made = [...cuts.values()].flatMap(({ bytes }) =>
+      bytes.byteLength >= WORTH_MOVING ? bytes : [],
+    );
+    return { data, transfer: [...asked].filter((item) => !cuts.has(item)).concat(made), size };
   };
 }
 
-/** A child gets a Buffer as a Buffer, but a structured clone on the way has made it a Uint8Array. */
-export function restoreBuffers(payload: Payload): Payload {
-  for (const view of payload.buffers ?? []) Object.setPrototypeOf(view, Buffer.prototype);
-  return payload;
+/** For a child. `v8.serialize` would give each view a buffer of its own. */
+export function encodePayload({ data, buffers = [] }: Pick<Payload, 'data' | 'buffers'>): Buffer {
+  const v8 = process.getBuiltinModule('node:v8');
+  try {
+    const serializer = new v8.Serializer();
+    serializer.writeHeader();
+    serializer.writeValue([data, buffers]);
+    return serializer.releaseBuffer();
+  } catch {
+    // That refuses a view of shared memory, whose bytes this copies.
+    return v8.serialize([data, []]);
+  }
+}
+
+export function decodePayload(bytes: Uint8Array): unknown {
+  const [data, buffers] = process.getBuiltinModule('node:v8').deserialize(bytes) as [
+    unknown,
+    object[],
+  ];
+  for (const view of buffers) Object.setPrototypeOf(view, Buffer.prototype);
+  return data;
 }
 
 /** A copy that can be sent again and again. What cannot be cloned is left to fail when it is sent. */
 export function takeSnapshot(payload: Payload): Payload {
   const kept = { ...payload, transfer: [] };
-  return restoreBuffers(
-    tryCall(() => structuredClone(kept, { transfer: [...payload.transfer] })) ?? kept,
-  );
+  return tryCall(() => structuredClone(kept, { transfer: [...payload.transfer] })) ?? kept;
 }
 
-export function checkCloneable(given: unknown, { data }: Payload, isForProcess: boolean): void {
+/** Tries a `data` value, without running its getters. Returns whether it has any. */
+export function checkCloneable(given: unknown, step: Step): boolean {
   // Plain bytes always clone, and can be large enough for a trial copy to hurt.
-  if (ArrayBuffer.isView(data) || util.types.isArrayBuffer(data)) return;
+  if (ArrayBuffer.isView(given) || util.types.isArrayBuffer(given)) return false;
+  const { hasGetter, flat, spans } = surveyData(given);
+  const replaceView = (): ArrayBufferView => new Uint8Array();
+  const isAsItIs =
+    !hasGetter && ![...spans.keys()].some(({ byteLength }) => byteLength > WORTH_MOVING);
   try {
-    if (isForProcess) process.getBuiltinModule('node:v8').serialize(data);
+    const data = isAsItIs
+      ? given
+      : copyData(given, { kept: flat, skipsGetters: true, replaceView });
+    if (step.where === 'process') encodePayload({ data });
     else structuredClone(data);
   } catch (cause) {
     throw createCloneError(`\`data\` is ${showValue(given)}, which`, cause);
   }
+  return hasGetter;
 }
 
 export function createCloneError(subject: string, cause: unknown): Error {
@@ -90,17 +117,6 @@ export function createCloneError(subject: string, cause: unknown): Error {
       'function handler.',
     { cause },
   );
-}
-
-function copyView(view: ArrayBufferView): ArrayBufferView {
-  const bytes = view.buffer.slice(view.byteOffset, view.byteOffset + view.byteLength);
-  if (Buffer.isBuffer(view)) return Buffer.from(bytes);
-  // The tag names the built-in type, also for a subclass or a view from another context.
-  const View = Reflect.get(
-    globalThis,
-    Reflect.get(view, Symbol.toStringTag) as string,
-  ) as typeof DataView;
-  return new View(bytes);
 }
 
 function warnOfLoss({ name }: Step, className: string): void {

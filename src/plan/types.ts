@@ -62,7 +62,7 @@ export interface Step extends HandlerInfo {
   signature: Signature;
   module?: ModuleRef;
   registeredAt?: string;
-  /** `live` data and `parts` come from a function, so only the main thread can produce them. */
+  /** `live` data and `parts` come from a function or a getter, so only the main thread can produce them. */
   source: 'none' | 'value' | 'live' | 'parts';
 }
 

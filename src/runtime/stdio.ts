@@ -73,8 +73,43 @@ export function withoutOpeningStdio<Value>(
   }
 }
 
+/** Where output goes if not to the descriptors. */
+export type LogFiles = Partial<Record<Fd, string>>;
+
+/** In cluster mode pm2 logs by replacing `process.stdout.write`; the descriptors are its own. */
+export function findLogFiles(): LogFiles {
+  const { exec_mode, pm_id, pm_out_log_path, pm_err_log_path } = process.env;
+  // A subprocess of such an application has the variables too.
+  const isWorker = exec_mode === 'cluster_mode' && pm_id && Object.hasOwn(process.stdout, 'write');
+  return isWorker ? { 1: pm_out_log_path, 2: pm_err_log_path } : {};
+}
+
+export function findNonBlocking(): Fd[] {
+  if (process.platform === 'win32') return [];
+  return ([1, 2] as const).filter((fd) => isPipe(fd) && mayBeNonBlocking(fd));
+}
+
+/**
+ * libuv makes the pipes that a new process inherits blocking, for us too. A reader that has stalled
+ * would then stop the main thread at its next line.
+ */
+export function makeNonBlocking(fds: readonly Fd[]): void {
+  for (const fd of fds) {
+    if (mayBeNonBlocking(fd) && process.platform === 'linux') continue;
+    // Opening a socket on it does that. libuv refuses while this thread has a write waiting there.
+    const { Socket } = process.getBuiltinModule('node:net');
+    if (tryCall(() => new Socket({ fd, readable: false, writable: true }).destroy())) continue;
+    const handle = Reflect.get(fd === 1 ? process.stdout : process.stderr, '_handle') as
+      { setBlocking?(isBlocking: boolean): void } | undefined;
+    handle?.setBlocking?.(false);
+  }
+}
+
 function isBlockingPipe(fd: Fd): boolean {
-  if (!workerThreads.isMainThread || mayBeNonBlocking(fd)) return false;
+  return workerThreads.isMainThread && !mayBeNonBlocking(fd) && isPipe(fd);
+}
+
+function isPipe(fd: Fd): boolean {
   const stats = tryCall(() => fs.fstatSync(fd));
   return stats !== undefined && (stats.isFIFO() || stats.isSocket());
 }

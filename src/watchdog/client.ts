@@ -10,6 +10,7 @@ import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
 import { watchThreads } from '../runtime/other-threads.js';
 import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
+import { findLogFiles } from '../runtime/stdio.js';
 import { SILENCE_MS, WATCHDOG_TICK_MS } from '../timing.js';
 import { awaitHandovers, createCalls, makeCall, park } from './calls.js';
 import { getStallInterval, Heartbeat, type RunOwner } from './heartbeat.js';
@@ -295,12 +296,4 @@ export class WatchdogClient implements Watchdog {
       }
     }
   }
-}
-
-/** In cluster mode pm2 logs by replacing `process.stdout.write`; the descriptors are its own. */
-function findLogFiles(): WatchdogData['logFiles'] {
-  const { exec_mode, pm_id, pm_out_log_path, pm_err_log_path } = process.env;
-  // A subprocess of such an application has the variables too.
-  const isWorker = exec_mode === 'cluster_mode' && pm_id && Object.hasOwn(process.stdout, 'write');
-  return isWorker ? { 1: pm_out_log_path, 2: pm_err_log_path } : {};
 }

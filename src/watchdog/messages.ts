@@ -10,7 +10,7 @@ import type { Call, Result } from '../run/ports.js';
 import type { ProgressEntry } from '../run/progress.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { HostFiles } from '../runtime/files.js';
-import type { Fd } from '../runtime/output.js';
+import type { LogFiles } from '../runtime/stdio.js';
 
 export interface WatchdogData {
   journal: MessagePort;
@@ -29,8 +29,7 @@ export interface WatchdogData {
   hasCustomReporter: boolean;
   maxThreads?: number;
   resourceLimits?: ResourceLimits;
-  /** Where output goes if not to the descriptors. */
-  logFiles: Partial<Record<Fd, string>>;
+  logFiles: LogFiles;
 }
 
 /** What the watchdog tells a main thread whose event loop turns. */

@@ -63,3 +63,36 @@ for (const isolate of ['thread', 'process']) {
     });
   }
 }
+
+const DESCRIBE = `export default ({ data: { batch, rows, ids, values } }) =>
+  console.log(batch.length, rows.count, ids.buffer === values.buffer, ids.buffer.byteLength);`;
+
+for (const isolate of ['thread', 'process']) {
+  for (const ending of ['a signal', 'process.exit()', 'a rescue']) {
+    test(`${isolate}, ${ending}: a getter is read once, an array keeps its names, and views share their span`, async (t) => {
+      const { lines } = await runScript(
+        t,
+        async ({ createShutdown, block, args }) => {
+          const shutdown = createShutdown({ timeout: 20_000, triggers: ['SIGTERM', 'exit'] });
+          const make = (queue = [1, 2, 3], arena = new ArrayBuffer(1e6)) => ({
+            get batch() {
+              return queue.splice(0);
+            },
+            rows: Object.assign([Buffer.from('row')], { count: 1 }),
+            ids: new Uint32Array(arena, 800, 100),
+            values: new Float64Array(arena, 1200, 100),
+          });
+          for (const way of [{ data: make() }, { data: () => make() }, { parts: () => [make()] }])
+            shutdown.register('./h.js', { isolate: args.isolate, reserve: 19_500, ...way });
+          await shutdown.ready();
+          setInterval(() => {}, 1e6);
+          if (args.ending === 'process.exit()') process.exit();
+          process.kill(process.pid);
+          if (args.ending === 'a rescue') block();
+        },
+        { args: { isolate, ending }, files: { 'h.js': DESCRIBE }, env: { FORCE_COLOR: '0' } },
+      );
+      t.deepEqual(lines, Array(3).fill('3 1 true 1200'));
+    });
+  }
+}

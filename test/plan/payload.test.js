@@ -8,7 +8,7 @@ const send = (data, transfer) => {
   return structuredClone(payload.data, { transfer: payload.transfer });
 };
 
-test('a view of part of a buffer travels alone, wherever it is, and the original is untouched', (t) => {
+test('views of part of a buffer travel with their span alone, wherever they are, and the original is untouched', (t) => {
   const all = new Uint16Array([1, 2, 3, 4]);
   const view = all.subarray(1, 3);
   const data = {
@@ -18,8 +18,8 @@ test('a view of part of a buffer travels alone, wherever it is, and the original
   };
   data.self = data;
   const copy = send(data, () => [all.buffer]);
-  t.deepEqual([copy.list[0], copy.list[0].buffer.byteLength], [new Uint16Array([2, 3]), 4]);
-  t.is(copy.map.get('a').buffer.byteLength, 2);
+  t.deepEqual([copy.list[0], copy.list[0].buffer.byteLength], [new Uint16Array([2, 3]), 6]);
+  t.is(copy.map.get('a').buffer, copy.list[0].buffer);
   t.true(copy.self === copy && copy.set.has(copy.list[0]));
   t.true(data.list[0] === view && all.length === 4);
 });

@@ -1,7 +1,7 @@
 // A thread in each isolated child. Whatever the handler is doing to the child's main thread, this
 // one ends the process group when the parent is gone, and tells the parent where the handler is.
 // It is built into process-host as a string, so no tool can load it anywhere else.
-import { ChildFd, GuardCell } from '../../src/executors/protocol.js';
+import { ChildFd } from '../../src/executors/protocol.js';
 import { workerThreads } from '../../src/runtime/builtins.js';
 import { clock } from '../../src/runtime/clock.js';
 import { connectInspector, evaluateIn, readStack } from '../../src/runtime/inspector.js';
@@ -13,8 +13,7 @@ const lifeline = new (process.getBuiltinModule('node:net').Socket)({ fd: ChildFd
 
 lifeline.on('error', () => {}); // 'close' follows.
 lifeline.on('close', () => {
-  Atomics.store(cells, GuardCell.isDirect, 1);
-  const ms = Atomics.load(cells, GuardCell.afterDeathMs);
+  const ms = Atomics.load(cells, 0);
   if (ms === 0) killGroup(process.pid);
   else clock.at(clock.now() + ms + ABORT_GRACE_MS, () => killGroup(process.pid));
 });

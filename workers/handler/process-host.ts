@@ -1,8 +1,7 @@
 // The main file of a child under `isolate: 'process'`.
-import { FINISH_POSITION, readFrom } from '../../src/executors/child-files.js';
+import { decodeRequest, FINISH_POSITION } from '../../src/executors/child-files.js';
 import {
   ChildFd,
-  GuardCell,
   IGNORED_SIGNALS,
   type ChildMessage,
   type HostRequest,
@@ -16,15 +15,15 @@ import { describeError } from '../../src/runtime/error-info.js';
 import { tryCall } from '../../src/runtime/errors.js';
 import { isInsideHost, markAsHost } from '../../src/runtime/host-mark.js';
 import { getHelperOptions } from '../../src/runtime/inspector.js';
-import { escapeText, type Fd } from '../../src/runtime/output.js';
+import { escapeText } from '../../src/runtime/output.js';
 import { killGroup } from '../../src/runtime/kill-group.js';
 import { DeathPlan } from './after-death.js';
+import { awaitReader, replaceStreams, takeUnwritten } from './child-output.js';
 import { markHostListeners } from './leftovers.js';
-import { copyResult, copyResultsTo, finishParts, redirectOutput, serve } from './serve.js';
+import { copyResult, copyResultsTo, finishParts, serve } from './serve.js';
 
 declare const GUARD_SOURCE: string;
 
-const cells = new Int32Array(new SharedArrayBuffer(8));
 let isServing = false;
 
 // Loaded anywhere else, as by a bundler, this file does nothing.
@@ -32,8 +31,9 @@ if (require.main === module && process.send && isInsideHost()) start();
 
 function start(): void {
   markAsHost();
+  const cells = new Int32Array(new SharedArrayBuffer(4));
   const deathPlan = new DeathPlan(cells);
-  redirectOutput(writeWhole);
+  replaceStreams();
   copyResultsTo((copy) => saveLine(copy, 0));
   for (const signal of IGNORED_SIGNALS) process.on(signal, () => {});
   // A handler that ends this process must not leave its subprocesses behind.
@@ -53,14 +53,17 @@ function start(): void {
   });
   process.on('message', (request: HostRequest | StandbyRequest | { type: 'finish' }) => {
     if (request.type === 'finish') return finish();
-    if (request.type === 'standby') return deathPlan.standBy(request);
+    if (request.type === 'standby')
+      return deathPlan.standBy({ ...request, run: decodeRequest(request.run, ChildFd.data) });
     if (request.type === 'run') deathPlan.noteRun(request);
     isServing = true;
-    void serve(withData(request)).then((reply) => {
-      // Under `afterDeath`, loading is not what keeps an orphan alive.
-      if (request.type === 'load' && !process.connected) return;
-      answer(reply);
-    });
+    void serve(request.type === 'run' ? decodeRequest(request, ChildFd.data) : request).then(
+      (reply) => {
+        // Under `afterDeath`, loading is not what keeps an orphan alive.
+        if (request.type === 'load' && !process.connected) return;
+        answer(reply);
+      },
+    );
   });
   // This comes after all of the parent's messages.
   const onOrphaned = (): void => void isGuarded.then(() => runAfterDeath(deathPlan));
@@ -69,17 +72,10 @@ function start(): void {
 }
 
 function runAfterDeath(deathPlan: DeathPlan): void {
-  Atomics.store(cells, GuardCell.isDirect, 1);
   const request = deathPlan.createRequest();
   if (!request) return isServing ? undefined : killGroup(process.pid);
   isServing = true;
-  void serve(withData(request)).then(answer);
-}
-
-function withData(request: HostRequest): HostRequest {
-  if (request.type !== 'run' || !request.stored) return request;
-  const bytes = readFrom(ChildFd.data, request.stored.position, request.stored.length);
-  return { ...request, data: process.getBuiltinModule('node:v8').deserialize(bytes) };
+  void serve(request).then(answer);
 }
 
 function finish(): void {
@@ -97,29 +93,14 @@ function answer(reply: Reply): void {
   isServing = false;
   if (process.connected) return send(reply);
   if (reply.error)
-    writeWhole(
-      2,
+    process.stderr.write(
       `lastrites: a handler failed after the application's death: ${escapeText(reply.error.message)}\n`,
     );
+  awaitReader();
   killGroup(process.pid);
 }
 
 function send(reply: ChildMessage['lastrites']): void {
-  process.send?.({ lastrites: reply } satisfies ChildMessage, undefined, undefined, () => {});
-}
-
-function writeWhole(fd: Fd, chunk: string | Uint8Array): void {
-  const bytes = Buffer.from(chunk);
-  for (let offset = 0; offset < bytes.length;) {
-    const isDirect = Atomics.load(cells, GuardCell.isDirect) === 1;
-    try {
-      offset += fs.writeSync(isDirect ? ChildFd[fd] : fd, bytes, offset);
-    } catch (error) {
-      const isFull = (error as NodeJS.ErrnoException).code === 'EAGAIN';
-      if (isFull) Atomics.wait(cells, GuardCell.isDirect, Number(isDirect), 1);
-      else if (isDirect) return;
-      // The parent is gone, or the disk is full, but the parent's log may still take it.
-      else Atomics.store(cells, GuardCell.isDirect, 1);
-    }
-  }
+  const message: ChildMessage = { lastrites: reply, unwritten: takeUnwritten() };
+  process.send?.(message, undefined, undefined, () => {});
 }

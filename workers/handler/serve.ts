@@ -12,7 +12,6 @@ import { reviveReason } from '../../src/plan/reason.js';
 import type { Finish, Result } from '../../src/run/ports.js';
 import { clock, nextTurn } from '../../src/runtime/clock.js';
 import { describeError, describeTimeout } from '../../src/runtime/error-info.js';
-import type { Fd } from '../../src/runtime/output.js';
 import { DEFAULT_TIMEOUT } from '../../src/timing.js';
 import { awaitWrites, callExitListeners, listExitListeners, watchHandles } from './leftovers.js';
 import { loadExport } from './load.js';
@@ -105,28 +104,4 @@ async function run(fn: Parameters<typeof invoke>[0], ask: Ask): Promise<Reply> {
   else if (hasListeners) heldParts.push(ask.part);
   if (writes || hasListeners) endedAt = clock.now();
   return { status, error, endedAt, isSpent, isHeld: hasListeners && ask.part !== undefined };
-}
-
-/**
- * Hands all that is written to stdout and stderr to `write` at once. Left alone, the streams hold
- * output back until the event loop turns, which for a handler that is about to be killed is never.
- */
-export function redirectOutput(write: (fd: Fd, chunk: string | Uint8Array) => void): void {
-  for (const [fd, stream] of [
-    [1, process.stdout],
-    [2, process.stderr],
-  ] as const) {
-    stream._writev = undefined;
-    stream._write = (chunk: string | Uint8Array, encoding, done) => {
-      const isText = typeof chunk === 'string' && /^utf-?8$/i.test(encoding);
-      // A small Buffer is a view of a shared one, all of which would be cloned.
-      write(
-        fd,
-        isText
-          ? chunk
-          : new Uint8Array(typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk),
-      );
-      done();
-    };
-  }
 }

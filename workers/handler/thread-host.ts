@@ -10,8 +10,9 @@ import {
 import { crashWith, describeDeath } from '../../src/executors/runner.js';
 import { describeError } from '../../src/runtime/error-info.js';
 import { markAsHost } from '../../src/runtime/host-mark.js';
+import type { Fd } from '../../src/runtime/output.js';
 import { listExitListeners, markHostListeners } from './leftovers.js';
-import { copyResult, copyResultsTo, finishParts, redirectOutput, serve, warmUp } from './serve.js';
+import { copyResult, copyResultsTo, finishParts, serve, warmUp } from './serve.js';
 
 /** A thread that is this many writes ahead of its owner gives it a moment to catch up. */
 const BURST = 500;
@@ -73,4 +74,28 @@ function watchForAddons(onLoad: () => void): void {
     onLoad();
     dlopen(...args);
   };
+}
+
+/**
+ * Hands all that is written to stdout and stderr to `write` at once. Left alone, the streams hold
+ * output back until the event loop turns, which for a handler that is about to be killed is never.
+ */
+function redirectOutput(write: (fd: Fd, chunk: string | Uint8Array) => void): void {
+  for (const [fd, stream] of [
+    [1, process.stdout],
+    [2, process.stderr],
+  ] as const) {
+    stream._writev = undefined;
+    stream._write = (chunk: string | Uint8Array, encoding, done) => {
+      const isText = typeof chunk === 'string' && /^utf-?8$/i.test(encoding);
+      // A small Buffer is a view of a shared one, all of which would be cloned.
+      write(
+        fd,
+        isText
+          ? chunk
+          : new Uint8Array(typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk),
+      );
+      done();
+    };
+  }
 }

@@ -1,4 +1,3 @@
-import { restoreBuffers } from '../../src/plan/payload.js';
 import type { Handler, PartSource, Payload, Step } from '../../src/plan/types.js';
 import { clock } from '../../src/runtime/clock.js';
 import { describeTimeout, reviveError } from '../../src/runtime/error-info.js';
@@ -25,14 +24,14 @@ export function createRemoteHandler(
       : Promise.reject(reviveError(describeTimeout(MAIN_STUCK)));
   const read = (): Payload | Promise<Payload> => {
     if (source === 'none') return { data: undefined, transfer: [] };
-    return call(['read', id]).then(restoreBuffers, (error: unknown) => {
+    return call(['read', id]).catch((error: unknown) => {
       if (main.isReachable || !value) throw error;
-      return restoreBuffers(value.payload);
+      return value.payload;
     });
   };
   const parts: PartSource = {
     get: (index) => call(['pullPart', id, index]),
-    read: (index) => call(['read', id, index]).then(restoreBuffers),
+    read: (index) => call(['read', id, index]),
     release: (index) => void main.ask(['releasePart', id, index]),
     // A source's `finally` gets a moment even if the phase is over.
     close: () =>

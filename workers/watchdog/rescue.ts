@@ -38,6 +38,7 @@ export class Rescue {
       maxRunners: data.maxThreads,
       resourceLimits: data.resourceLimits,
       write: this.#output.write,
+      logFiles: data.logFiles,
       isRescue: true,
     });
     this.#executors.env = env;
