@@ -165,13 +165,17 @@ export class Pool implements Executor {
       }
       const slots = [...this.slots];
       if (slots.filter((slot) => slot.job).length >= this.#max) break;
-      const free = slots.filter(
-        (one) => !one.job && !one.isSpent && (one.loading ?? module) === module,
-      );
+      const idle = slots.filter((one) => !one.job && !one.isSpent);
+      const free = idle.filter((one) => one.canServe(module) && (one.loading ?? module) === module);
       let slot =
         free.find(({ keptFor }) => keptFor?.step === job.handler.step) ??
         free.find(({ keptFor }) => !keptFor?.isDirty);
-      if (!slot && !mayGrow && slots.length >= this.#cores) {
+      if (
+        !slot &&
+        !mayGrow &&
+        slots.length >= this.#cores &&
+        idle.every((one) => one.canServe(module))
+      ) {
         if (!this.#cancelGrowth) this.#growLater(job);
         return;
       }

@@ -42,6 +42,8 @@ export interface StandbyRequest {
 export interface Reply extends Result {
   /** The host has work or `exit` listeners of this handler's, so it must not serve another. */
   isSpent?: boolean;
+  /** For a load: it has added some. */
+  hasExitListeners?: boolean;
 }
 
 /** A copy of a reply, left where the watchdog can read it if the main thread cannot. */

@@ -47,6 +47,9 @@ export class Slot {
   /** The handler has been sent to the runner. */
   isRunning = false;
   readonly #loads = new WeakMap<Module, Promise<void> | 'loaded'>();
+  /** Once a load has added `exit` listeners: the URLs of that module and of those before it. */
+  #servedUrls: Set<string> | undefined;
+  readonly #loadedUrls = new Set<string>();
   readonly #options: SlotOptions;
   /** The variables that the runner has now. Each request carries the changes. */
   #env: NodeJS.ProcessEnv;
@@ -65,6 +68,14 @@ export class Slot {
     this.todo = new Set(modules);
     this.#env = { ...env, NODE_OPTIONS: undefined };
     this.#options = options;
+  }
+
+  /**
+   * A module that is loaded after `exit` listeners were added may share the import that added them.
+   * Whether they are its own too cannot be told, so it runs on a runner that loads it first.
+   */
+  canServe({ ref }: Module): boolean {
+    return this.#servedUrls?.has(ref.url) ?? true;
   }
 
   /** Resolves once the module is loaded, or has its `failure`. */
@@ -141,6 +152,8 @@ export class Slot {
     this.loading = undefined;
     this.#startTook ??= clock.now() - this.#createdAt;
     this.#loads.set(module, 'loaded');
+    this.#loadedUrls.add(module.ref.url);
+    if (reply?.hasExitListeners) this.#servedUrls ??= new Set(this.#loadedUrls);
     // A slot that the pool retired in mid-load says nothing about the module.
     if (this.isSpent || reply?.status === 'ok') return;
     this.isSpent = reply?.status !== 'failed';

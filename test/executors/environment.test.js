@@ -133,3 +133,37 @@ test('data that cannot be cloned does not cost the next handler its process.env'
   );
   t.deepEqual(lines, ['late']);
 });
+
+const STORE = `import fs from 'node:fs';
+  export const rows = [];
+  process.on('exit', () => fs.appendFileSync('appended', 'saved ' + rows + '\\n'));`;
+const USER =
+  "import { rows } from './store.js'; export default ({ data }) => void rows.push(data);";
+
+for (const isolate of ['thread', 'process']) {
+  for (const [title, other, saved] of [
+    ['has none', 'export default () => new Promise((resolve) => setTimeout(resolve, 100))', []],
+    ['ends its host', 'export default () => process.exit()', []],
+    ['imports the same file', USER, ['saved b']],
+  ]) {
+    test(`${isolate}: an import's exit listener runs for its own handlers only, beside a module that ${title}`, async (t) => {
+      for (const args of [
+        { isolate, names: ['a', 'b'], phases: [1, 1] },
+        { isolate, names: ['a', 'b'], phases: [2, 1] },
+        { isolate, names: ['b', 'a'], phases: [1, 2] },
+      ]) {
+        const result = await shutDown(
+          t,
+          ({ createShutdown, args: { isolate: where, names, phases } }) => {
+            const shutdown = createShutdown();
+            for (const [index, data] of names.entries())
+              shutdown.register(`./${data}.js`, { isolate: where, phase: phases[index], data });
+            return shutdown;
+          },
+          { args, files: { 'store.js': STORE, 'a.js': USER, 'b.js': other } },
+        );
+        t.deepEqual(readLines(result).toSorted(), ['saved a', ...saved]);
+      }
+    });
+  }
+}

@@ -13,7 +13,15 @@ import type { Finish, Result } from '../../src/run/ports.js';
 import { clock, nextTurn } from '../../src/runtime/clock.js';
 import { describeError, describeTimeout } from '../../src/runtime/error-info.js';
 import { DEFAULT_TIMEOUT } from '../../src/timing.js';
-import { awaitWrites, callExitListeners, listExitListeners, watchHandles } from './leftovers.js';
+import {
+  awaitWrites,
+  callExitListeners,
+  hasListenersAside,
+  listExitListeners,
+  loadAside,
+  restoreListeners,
+  watchHandles,
+} from './leftovers.js';
 import { loadExport } from './load.js';
 
 type Ask = Omit<RunRequest, 'type' | 'module' | 'id'>;
@@ -49,7 +57,7 @@ export async function serve(request: HostRequest): Promise<Reply> {
     isSpent: request.type !== 'load',
   }));
   copyResult(reply);
-  return reply;
+  return hasListenersAside(request.module.url) ? { ...reply, hasExitListeners: true } : reply;
 }
 
 /** Runs a handler that does nothing, so that V8 has compiled this path before it is in a hurry. */
@@ -76,8 +84,13 @@ export function finishParts(): Finish {
 }
 
 async function answer(request: HostRequest): Promise<Reply> {
-  const fn = await loadExport(request.module);
-  return request.type === 'run' ? run(fn, request) : { status: 'ok', endedAt: clock.now() };
+  const { module } = request;
+  if (request.type === 'load') {
+    await loadAside(module.url, () => loadExport(module));
+    return { status: 'ok', endedAt: clock.now() };
+  }
+  restoreListeners(module.url);
+  return run(await loadExport(module), request);
 }
 
 async function run(fn: Parameters<typeof invoke>[0], ask: Ask): Promise<Reply> {
