@@ -33,6 +33,7 @@ export type Kind = 'array' | 'object' | 'map' | 'set' | 'error' | 'opaque';
 /** Data of up to this many values is worth any care. */
 export const FEW = 1000;
 
+const SMALL = 16;
 const PRIVATE_FIELD = /[\s{;]#\w+\s*[=;}]/;
 /** Unlike a descriptor, it allocates nothing. */
 const lookUpGetter = Reflect.get(Object.prototype, '__lookupGetter__') as (
@@ -83,11 +84,12 @@ class Surveyor {
     this.#note(data);
     for (let value; (value = stack.pop());) {
       if (seen.has(value)) continue;
-      const before = stack.length;
+      const depth = stack.length;
+      const { count } = this.survey;
       if (Object.getPrototypeOf(value) === Object.prototype) this.#readKeys(value);
       else this.#readOther(value);
-      // Only an object that holds others can be part of a cycle, and most hold none.
-      if (stack.length > before) seen.add(value);
+      // Most objects are small and hold no others. Reading one again costs less than noting it.
+      if (stack.length > depth || this.survey.count > count + SMALL) seen.add(value);
     }
   }
 
