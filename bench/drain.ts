@@ -1,15 +1,18 @@
 // What `drain` and its rivals lose in a restart with no proxy to retry, and what it costs before.
+import { readdirSync, readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Program } from '../src/cli/launch.js';
 import { Load } from '../src/cli/load.js';
 import { percentile } from '../src/cli/summary.js';
 import { settleBy, clock } from '../src/runtime/clock.js';
-import { judge, printTable } from './tables.js';
-import { program } from './trials.js';
+import { judge, judgeRatio, noteNoise, printTable } from './tables.js';
+import { program, shuffle } from './trials.js';
 
 const LIBRARIES = ['server.close()', 'http-terminator', 'terminus', 'drain', 'drain, delay: 200'];
-const NAMES = ['plain', 'drained'] as const;
+const WARM_BURSTS = 8;
+const BURSTS = 20;
+const BURST_MS = 80;
 const CLIENTS = 80;
 const LOAD_MS = 300;
 /** A server that is still there after this long is killed. */
@@ -43,20 +46,37 @@ export async function measureRestarts(restarts: number): Promise<void> {
   );
 }
 
-export async function measureThroughput(rounds: number): Promise<void> {
-  const ratios = [];
+/** CPU time over many short bursts, in a random order, is far steadier than throughput. */
+export async function measureIdleCost(rounds: number): Promise<void> {
+  const costs = { bare: [] as number[], again: [] as number[], drained: [] as number[] };
   for (let round = 0; round < rounds; round++) {
-    // Side by side and in short turns, since the machine's speed drifts by more than the difference.
-    const [plain, drained] = [await startServer('no drain'), await startServer('drain')];
-    const counts = { plain: 0, drained: 0 };
-    for (let turn = -4; turn < 8; turn++) {
-      for (const name of turn % 2 ? NAMES : NAMES.toReversed())
-        counts[name] += (await countAnswers({ plain, drained }[name].port)) * Number(turn >= 0);
+    // Each round has new processes, since V8 does not compile the same code the same way twice.
+    const trials = [];
+    for (const name of shuffle(['bare', 'again', 'drained'] as const))
+      trials.push({ name, ...(await startServer(name === 'drained' ? 'drain' : 'no drain')) });
+    for (let burst = -WARM_BURSTS; burst < BURSTS; burst++) {
+      for (const { name, server, port } of shuffle(trials)) {
+        const before = readCpuTime(server.pid);
+        const count = await countAnswers(port);
+        if (burst >= 0) costs[name].push((readCpuTime(server.pid) - before) / count);
+      }
     }
-    ratios.push(counts.drained / counts.plain);
-    for (const { server } of [plain, drained]) server.kill();
+    for (const { server } of trials) server.kill();
   }
-  judge('throughput that an idle `drain` costs', 100 * (1 - percentile(ratios, 0.5)), 3, '%');
+  const [bare, again, drained] = Object.values(costs).map((all) => percentile(all, 0.5)) as [
+    number,
+    number,
+    number,
+  ];
+  judgeRatio('CPU for each request, an idle `drain` / a bare server', drained, bare, 1.03, 'µs');
+  noteNoise('that server', bare, again);
+}
+
+/** In µs, over all of its threads. */
+function readCpuTime(pid?: number): number {
+  const read = (task: string): number =>
+    Number.parseInt(readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8'));
+  return readdirSync(`/proc/${pid}/task`).reduce((sum, task) => sum + read(task), 0) / 1000;
 }
 
 async function startServer(library: string): Promise<{ server: Program; port: number }> {
@@ -90,7 +110,7 @@ async function countAnswers(port: number): Promise<number> {
     socket.on('data', () => socket.write(ask) && count++).write(ask);
     return socket;
   });
-  await sleep(250);
+  await sleep(BURST_MS);
   for (const socket of sockets) socket.destroy();
   return count;
 }

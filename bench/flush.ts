@@ -1,7 +1,7 @@
 // Saving many events to gzip files: on the main thread under close-with-grace, and on our threads.
 import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { gunzipSync } from 'node:zlib';
-import { judge, judgeRatio, printTable } from './tables.js';
+import { judge, judgeRatio, noteNoise, printTable } from './tables.js';
 import { interleave, program } from './trials.js';
 
 const COUNT = 500_000;
@@ -25,7 +25,10 @@ export async function measureFlushes(rounds: number): Promise<void> {
   ]);
   const all = await interleave(
     rounds,
-    Object.fromEntries(commands) as Record<Way, string[]>,
+    {
+      ...(Object.fromEntries(commands) as Record<Way, string[]>),
+      again: program('flush.js', 'gzipSync', COUNT),
+    },
     (way) => readBack(way, sizeOf(way)),
   );
   printTable(
@@ -41,6 +44,8 @@ export async function measureFlushes(rounds: number): Promise<void> {
     }),
   );
   const { gzipSync, asyncZlib, objects, text, digest, tenfold } = all;
+  noteNoise('one `gzipSync`', gzipSync.latency, all.again.latency);
+  judgeRatio('parts as objects / one `gzipSync`', objects.latency, gzipSync.latency, 0.9);
   judgeRatio('parts as JSON text / one `gzipSync`', text.latency, gzipSync.latency, 0.6);
   judgeRatio('parts as JSON text / slices through async zlib', text.latency, asyncZlib.latency, 1);
   judge(

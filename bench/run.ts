@@ -1,4 +1,4 @@
-// npm run bench [-- --rounds 31 --only latency,flush,load,drain,scale,idle,faults --chart docs/benchmark.svg]
+// npm run bench [-- --rounds 31 --only latency,clone,flush,load,drain,requests,scale,idle,faults --chart docs/benchmark.svg]
 // Prints the tables of docs/performance.md, and a verdict on each target.
 // Memory and wake-ups come from /proc, so it needs Linux.
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
@@ -8,14 +8,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { drawChart, type Bar } from '../src/cli/svg.js';
 import { killRunning } from '../src/cli/launch.js';
-import { measureRestarts, measureThroughput } from './drain.js';
+import { measureRestarts, measureIdleCost } from './drain.js';
 import { measureFlushes } from './flush.js';
 import { CONTESTANTS, runMatrix } from './matrix.js';
-import { judge, judgeRatio, printTable, printTargets, showMs } from './tables.js';
+import { judge, judgeRatio, noteNoise, printTable, printTargets, showMs } from './tables.js';
 import {
   countWakeUps,
   interleave,
   measure,
+  program,
   RIVALS,
   service,
   workload,
@@ -48,7 +49,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
       step('wait', 'main', 100),
     ];
     const rivals = ['process.exit', ...RIVALS].map((name) => [name, service(name, module)]);
-    const { slowOurs, slowTheirs, ...all } = await interleave(rounds, {
+    const { slowOurs, slowTheirs, floorAgain, ...all } = await interleave(rounds, {
       ...(Object.fromEntries(rivals) as Record<
         'close-with-grace' | 'piscina at the signal',
         string[]
@@ -61,6 +62,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
       'lastrites, a module, warm: false': service('lastrites', module, {
         options: { warm: false },
       }),
+      floorAgain: service('floor', fn, { options: { threads: 1 } }),
       slowOurs: service('lastrites', slow),
       slowTheirs: service('close-with-grace', slow),
     });
@@ -82,15 +84,29 @@ const SECTIONS: Record<string, () => Promise<void>> = {
       judgeRatio(`a no-op ${kind} / the floor`, ours.latency, floor.latency, ratio);
       judge(`idle memory over the floor, a ${kind}`, ours.memory - floor.memory, megabytes, 'MB');
     }
+    noteNoise('the floor', all['the floor, one empty thread'].latency, floorAgain.latency);
     judgeRatio('a 100 ms cleanup / close-with-grace', slowOurs.latency, slowTheirs.latency, 1.1);
+  },
+
+  async clone() {
+    for (const kind of ['Buffers', 'objects']) {
+      const { bare, again, ours } = await interleave(2 * fewRounds + 1, {
+        bare: program('clone.js', kind, 'bare'),
+        again: program('clone.js', kind, 'bare'),
+        ours: program('clone.js', kind, 'ours'),
+      });
+      judgeRatio(`300,000 ${kind} as \`data\` / a bare postMessage`, ours.figure, bare.figure, 1.2);
+      noteNoise('that postMessage', bare.figure, again.figure);
+    }
   },
 
   flush: () => measureFlushes(fewRounds),
 
   async drain() {
     await measureRestarts(fewRounds);
-    await measureThroughput(fewRounds);
   },
+
+  requests: () => measureIdleCost(fewRounds),
 
   async load() {
     for (const lines of [1_000_000, 300_000]) {

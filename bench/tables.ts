@@ -15,6 +15,11 @@ export function judgeRatio(
   judge(title, ours / theirs, most, '×', `(${ours.toFixed(1)} / ${theirs.toFixed(1)} ${unit})`);
 }
 
+/** Two copies of one program in the same run. How far this is from 1 is the noise of the others. */
+export function noteNoise(title: string, first: number, second: number): void {
+  targets.push([`noise: ${title}, against itself`, `${(second / first).toFixed(3)} ×`, '', '']);
+}
+
 export function showMs(latency: number): string {
   return latency === Infinity ? 'hangs' : `${latency.toFixed(1)} ms`;
 }

@@ -53,7 +53,12 @@ export function measure(command: string[], options: Partial<MeasureOptions> = {}
   return measureShutdown({ command, signal: 'SIGTERM', ...defaults, ...options });
 }
 
-/** Runs each program once per round, so that the machine's moods fall on all of them alike. */
+export function shuffle<Item>(items: readonly Item[]): Item[] {
+  const keyed = items.map((item) => ({ item, key: Math.random() }));
+  return keyed.toSorted((a, b) => a.key - b.key).map(({ item }) => item);
+}
+
+/** Runs each program once per round, in a random order, so that the machine's moods fall on all of them alike. */
 export async function interleave<Name extends string>(
   rounds: number,
   commands: Record<Name, string[]>,
@@ -65,7 +70,7 @@ export async function interleave<Name extends string>(
     runs: [] as Medians[],
   }));
   for (let round = 0; round < rounds; round++) {
-    for (const { name, command, runs } of trials) {
+    for (const { name, command, runs } of shuffle(trials)) {
       if (runs.length >= 3 && runs.every(({ latency }) => latency === Infinity)) continue;
       let memory = 0;
       let privateMemory = 0;
