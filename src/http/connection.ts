@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { clock } from '../runtime/clock.js';
-import { describeRequest, findHeader, isEventStream, replaceHeader } from './headers.js';
+import { describeRequest, isEventStream, replaceHeader } from './headers.js';
 
 /** A connection that was promised keep-alive gets this long for its next request. */
 const NEXT_REQUEST_MS = 500;
@@ -27,8 +27,6 @@ interface Exchange {
   response: ServerResponse;
   /** As it came. Routers rewrite it. */
   url: string | undefined;
-  /** What `writeHead` was given, which `getHeader` may not know. */
-  headers: unknown;
   /** We listen for its end. */
   isWatched: boolean;
 }
@@ -36,7 +34,7 @@ interface Exchange {
 /**
  * One HTTP/1 connection, and how to close it without cutting a request. A listener for the end of
  * every response would cost a busy server several percent, so most are found to have ended at the
- * next response or in a `review`.
+ * next request or in a `review`.
  */
 export class Connection {
   readonly #socket: Socket;
@@ -108,34 +106,23 @@ export class Connection {
       // Otherwise a client that always has a request waiting would never be told to close.
       this.#hasLastRequest = isPipelined;
     }
-    const exchange: Exchange = {
-      request,
-      response,
-      url: request.url,
-      headers: undefined,
-      isWatched: false,
-    };
+    while (this.#exchanges[0]?.response.closed) this.#exchanges.shift();
+    const exchange: Exchange = { request, response, url: request.url, isWatched: false };
     this.#exchanges.push(exchange);
     this.#upload = undefined;
-    // Setting a header any earlier would change which arguments `writeHead` accepts.
-    const { writeHead } = response as { writeHead: Function };
-    response.writeHead = (code: number, second?: unknown, third?: unknown): ServerResponse => {
-      // Node gives a response the socket once the responses before it have ended.
-      if (response.socket && this.#exchanges.includes(exchange))
-        while (this.#exchanges[0] !== exchange) this.#exchanges.shift();
-      if (this.#owner.stage !== 'serving' && this.#askToClose(exchange))
-        [second, third] = [second, third].map((headers) =>
-          replaceHeader(headers, 'connection', () => 'close'),
-        );
-      exchange.headers = third ?? second;
-      return writeHead.call(response, code, second, third) as ServerResponse;
-    };
-    if (this.#owner.stage !== 'serving') this.review();
-    else if (!this.#isReviewDue) {
+    if (this.#owner.stage !== 'serving') {
+      this.#interceptHead(exchange);
+      this.review();
+    } else if (!this.#isReviewDue) {
       this.#isReviewDue = true;
       this.#owner.reviewSoon(this);
     }
     return true;
+  }
+
+  /** The server has stopped serving as usual. Until then no response is touched. */
+  announce(): void {
+    for (const exchange of this.#exchanges) this.#interceptHead(exchange);
   }
 
   /** Closes the connection if it is of no more use. Streams are ended at `streamsEndAt`. */
@@ -163,6 +150,20 @@ export class Connection {
     } else if (now >= Math.max(closingSince, this.#idleSince) + NO_REQUEST_MS) {
       socket.destroy();
     }
+  }
+
+  /** Setting a header any earlier would change which arguments `writeHead` accepts. */
+  #interceptHead(exchange: Exchange): void {
+    const { response } = exchange;
+    const { writeHead } = response as { writeHead: Function };
+    if (response.headersSent) return;
+    response.writeHead = (code: number, second?: unknown, third?: unknown): ServerResponse => {
+      if (this.#owner.stage !== 'serving' && this.#askToClose(exchange))
+        [second, third] = [second, third].map((headers) =>
+          replaceHeader(headers, 'connection', () => 'close'),
+        );
+      return writeHead.call(response, code, second, third) as ServerResponse;
+    };
   }
 
   /** Returns whether this response is to be the last. */
@@ -226,9 +227,8 @@ function hasBodyToCome(request: IncomingMessage, received: number): boolean {
   return length > 0 && received < head.length + length;
 }
 
-function streamsEvents({ response, headers }: Exchange): boolean {
-  return (
-    response.headersSent &&
-    isEventStream(findHeader(headers, 'content-type') ?? response.getHeader('content-type'))
-  );
+/** `getHeader` does not know what `writeHead` was given. The head as it was sent is undocumented. */
+function streamsEvents({ response }: Exchange): boolean {
+  const sent = /\r\ncontent-type: *(.*)/i.exec(String(Reflect.get(response, '_header')))?.[1];
+  return response.headersSent && isEventStream(sent ?? response.getHeader('content-type'));
 }

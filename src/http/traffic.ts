@@ -137,7 +137,9 @@ export class Traffic implements ConnectionOwner {
 
   /** From now on, answers tell clients not to come back on the same connection. */
   announce(): void {
-    if (this.stage === 'serving') this.stage = 'announced';
+    if (this.stage !== 'serving') return;
+    this.stage = 'announced';
+    for (const connection of this.#connections.values()) connection.announce();
   }
 
   async stopAccepting(): Promise<void> {
@@ -248,6 +250,7 @@ export class Traffic implements ConnectionOwner {
 
   #stop(): void {
     if (this.stage === 'closing') return;
+    this.announce();
     this.stage = 'closing';
     for (const server of this.#servers.keys()) this.#close(server);
     this.#sessions.close();
