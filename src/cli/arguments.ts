@@ -1,4 +1,5 @@
-import { accessSync, constants } from 'node:fs';
+import { accessSync, constants, readFileSync } from 'node:fs';
+import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { dirname } from 'node:path';
 import { parseArgs } from 'node:util';
 import { checkCatchable, checkSignal, isSignal } from '../plan/triggers.js';
@@ -30,9 +31,13 @@ signal to exit. A program that uses lastrites also gets a timeline of its handle
   --settle <ms>         pause between ready and the signal (100)
   --before <command>    a shell command to run before each signal, to fill buffers
   --load <path>         with --port: keep-alive clients ask for this across the signal
+  --body <text|@file>   --load sends this, by POST
+  --method <name>       the method for --load
+  --header <line>       a header for --load, as "Name: value"; can be repeated
   --kill-after <ms>     how long it may take to exit (10000)
-  --budget <ms>         exit 1 if p95 is over this, a request is lost, the signal
-                        stops at a launcher, or (without --expect) a report is not ok
+  --budget <ms>         exit 1 if p95 is over this, a request is lost or none succeeds,
+                        the signal stops at a launcher, or (without --expect) a
+                        report is not ok or a program without one fails
   --expect <ending>     exit 1 unless every run ends with this code or signal
   --json                print the result as JSON
   --svg <file>          save the timeline as a picture
@@ -54,6 +59,9 @@ const OPTIONS = {
   budget: text,
   before: text,
   load: text,
+  body: text,
+  method: text,
+  header: { type: 'string', multiple: true },
   expect: text,
   svg: text,
   json: { type: 'boolean' },
@@ -94,6 +102,9 @@ export function parseCommandLine(argv: string[]): BenchOptions | 'help' | 'versi
   if (load !== undefined && values.port === undefined) throw new Error('--load needs --port.');
   if (load !== undefined && !/^\/[!-~]*$/.test(load))
     throw new Error(`--load is ${showValue(load)}. Pass a URL-encoded path, such as /health.`);
+  for (const name of ['body', 'method', 'header'] as const)
+    if (values[name] !== undefined && load === undefined)
+      throw new Error(`--${name} needs --load.`);
   if (before?.trim() === '') throw new Error('--before is empty. Pass a shell command.');
   if (svg !== undefined) checkWritable(svg);
   return {
@@ -107,11 +118,55 @@ export function parseCommandLine(argv: string[]): BenchOptions | 'help' | 'versi
     killAfter: readNumber('kill-after', 1) ?? 10_000,
     budget: readNumber('budget', 0),
     before,
-    load: load === undefined ? undefined : { path: load },
+    load:
+      load === undefined
+        ? undefined
+        : {
+            path: load,
+            body: readBody(values.body),
+            method: parseMethod(values.method),
+            headers: parseHeaders(values.header),
+          },
     expect: expect === undefined ? undefined : parseEnding(expect),
     json,
     svg,
   };
+}
+
+function readBody(given?: string): string | Uint8Array | undefined {
+  if (!given?.startsWith('@')) return given;
+  try {
+    return readFileSync(given.slice(1));
+  } catch (cause) {
+    const { code } = cause as NodeJS.ErrnoException;
+    throw new Error(`--body is ${showValue(given)}, and that file cannot be read (${code}).`, {
+      cause,
+    });
+  }
+}
+
+function parseMethod(given?: string): string | undefined {
+  // CONNECT gets a tunnel, and no answer that could be counted.
+  if (given === undefined || /^(?!connect$)[a-z-]+$/i.test(given)) return given?.toUpperCase();
+  throw new Error(`--method is ${showValue(given)}. Pass a method such as PUT.`);
+}
+
+function parseHeaders(lines: readonly string[] = []): Record<string, string[]> {
+  const headers = new Map<string, string[]>();
+  for (const line of lines) {
+    const [, name = '', value = ''] = /^([^:]*):(.*)$/s.exec(line) ?? [];
+    try {
+      validateHeaderName(name);
+      validateHeaderValue(name, value);
+    } catch (cause) {
+      throw new Error(
+        `--header is ${showValue(line)}. Pass a line such as "Content-Type: text/plain".`,
+        { cause },
+      );
+    }
+    headers.set(name.toLowerCase(), [...(headers.get(name.toLowerCase()) ?? []), value.trim()]);
+  }
+  return Object.fromEntries(headers);
 }
 
 function parseEnding(given: string): string {

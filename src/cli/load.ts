@@ -4,6 +4,8 @@ import { clock, settleBy, sleepUntil } from '../runtime/clock.js';
 export interface Requests {
   answered: number;
   lost: number;
+  /** How often each status was seen. `none` is a request without a whole answer. */
+  statuses: Record<string, number>;
 }
 
 export interface LoadOptions {
@@ -12,8 +14,10 @@ export interface LoadOptions {
   port: number;
   path: string;
   clients?: number;
-  /** With one, the requests are POSTs. */
-  body?: string;
+  /** With one, the default method is POST. */
+  body?: string | Uint8Array;
+  method?: string;
+  headers?: Record<string, string[]>;
 }
 
 const CLIENTS = 16;
@@ -24,7 +28,7 @@ const LAST_ANSWERS_MS = 250;
 
 /** Keep-alive clients that ask for one path again and again, across the signal. */
 export class Load {
-  readonly #requests: Requests = { answered: 0, lost: 0 };
+  readonly #requests: Requests = { answered: 0, lost: 0, statuses: {} };
   readonly #agents: Agent[];
   readonly #clients: Promise<unknown>;
   #stage: 'serving' | 'signalled' | 'over' = 'serving';
@@ -53,24 +57,30 @@ export class Load {
     const isConnected = (): boolean =>
       Object.values(agent.freeSockets).some((free) => free?.some(({ writable }) => writable));
     while (this.#stage === 'serving' || (this.#stage === 'signalled' && isConnected())) {
-      this.#requests[(await ask(agent, options)) ? 'answered' : 'lost']++;
+      const status = (await ask(agent, options)) ?? 'none';
+      const requests = this.#requests;
+      requests[Number(status) < 500 ? 'answered' : 'lost']++;
+      requests.statuses[status] = (requests.statuses[status] ?? 0) + 1;
       await sleepUntil(clock.now() + Math.random() * PAUSE_MS);
     }
     agent.destroy();
   }
 }
 
-/** Resolves with whether a whole answer came, and was no server error. */
-function ask(agent: Agent, { host, port, path, body }: LoadOptions): Promise<boolean> {
+/** Resolves with the status, if a whole answer came. */
+function ask(agent: Agent, options: LoadOptions): Promise<number | undefined> {
+  const { host, port, path, body, method = body === undefined ? 'GET' : 'POST' } = options;
   return new Promise((resolve) => {
-    const method = body === undefined ? 'GET' : 'POST';
-    request({ host, port, path, agent, method }, (response) => {
+    const asking = request({ host, port, path, agent, method }, (response) => {
       response
-        .on('error', () => resolve(false))
-        .on('end', () => resolve(Number(response.statusCode) < 500))
+        .on('error', () => resolve(undefined))
+        .on('end', () => resolve(response.statusCode))
         .resume();
-    })
-      .on('error', () => resolve(false))
-      .end(body);
+    });
+    // Node gives the body of a GET or a DELETE no length by itself.
+    if (body !== undefined) asking.setHeader('content-length', Buffer.byteLength(body));
+    for (const [name, values] of Object.entries(options.headers ?? {}))
+      asking.setHeader(name, values);
+    asking.on('error', () => resolve(undefined)).end(body);
   });
 }

@@ -4,7 +4,7 @@ import { constants } from 'node:os';
 import { escapeText } from '../runtime/output.js';
 import { HELP, parseCommandLine, type BenchOptions } from './arguments.js';
 import { killRunning } from './launch.js';
-import { measureShutdown, type Sample } from './measure.js';
+import { awaitFreePort, measureShutdown, type Sample } from './measure.js';
 import { summarize } from './summary.js';
 import { drawSvg } from './svg.js';
 import { formatSummary } from './terminal.js';
@@ -50,7 +50,15 @@ async function bench(options: BenchOptions): Promise<void> {
           'If it needs longer, raise --kill-after. If a launcher swallows the signal, start node directly.',
       );
     }
-    if (index >= 0) samples.push(sample);
+    const isPortHeld = typeof options.ready === 'number' && !(await awaitFreePort(options.ready));
+    if (index >= 0 || isPortHeld)
+      samples.push({ ...sample, isLeftRunning: sample.isLeftRunning || isPortHeld });
+    if (!isPortHeld) continue;
+    showProgress('');
+    console.error(
+      `lastrites: port ${options.ready} is still taken, so there are no more runs. Stop what listens there.`,
+    );
+    break;
   }
   showProgress('');
 

@@ -44,6 +44,19 @@ const HOSTS = ['127.0.0.1', '::1'] as const;
 const LAST_OUTPUT_MS = 100;
 /** How long the clients ask before the signal. */
 const LOAD_MS = 300;
+/** For the kernel to take a killed program's port back. */
+const RELEASE_MS = 2000;
+
+/** Whether the port is free by then. What has left the program's process group has not been killed. */
+export async function awaitFreePort(port: number): Promise<boolean> {
+  for (
+    const limit = clock.now() + RELEASE_MS;
+    await findHost(port);
+    await sleepUntil(clock.now() + 10)
+  )
+    if (clock.now() > limit) return false;
+  return true;
+}
 
 /** Starts a program, signals it once it is ready, and times its exit. Nothing of it is left. */
 export async function measureShutdown(options: MeasureOptions): Promise<Sample> {

@@ -37,7 +37,11 @@ export function summarize(samples: readonly Sample[]): Summary {
   const at = (share: number): number => round(percentile(latencies, share));
   const apps = samples.flatMap(({ report }) => report?.app ?? []);
   const loads = samples.flatMap(({ requests }) => requests ?? []);
-  const sum = (key: keyof Requests): number => loads.reduce((total, load) => total + load[key], 0);
+  const sum = (key: 'answered' | 'lost'): number =>
+    loads.reduce((total, load) => total + load[key], 0);
+  const statuses: Requests['statuses'] = {};
+  for (const [status, times] of loads.flatMap((load) => Object.entries(load.statuses)))
+    statuses[status] = (statuses[status] ?? 0) + times;
   return {
     version: 1,
     runs: samples.length,
@@ -53,7 +57,9 @@ export function summarize(samples: readonly Sample[]): Summary {
         statuses: count(apps.map(({ status }) => status)),
       },
     }),
-    ...(loads.length > 0 && { requests: { answered: sum('answered'), lost: sum('lost') } }),
+    ...(loads.length > 0 && {
+      requests: { answered: sum('answered'), lost: sum('lost'), statuses },
+    }),
   };
 }
 

@@ -148,6 +148,13 @@ for (const [args, message] of [
   [['bench', '--svg', 'no/folder.svg', '--', 'node'], /writable directory/],
   [['bench', '--load', '/', '--', 'node'], /--load needs --port/],
   [['bench', '--port', '1', '--load', 'feed', '--', 'node'], /--load is "feed"/],
+  [['bench', '--body', 'x', '--', 'node'], /--body needs --load/],
+  [['bench', '--port', '1', '--load', '/', '--body', '@gone', '--', 'node'], /"@gone".*ENOENT/],
+  [['bench', '--port', '1', '--load', '/', '--method', 'G T', '--', 'node'], /--method is "G T"/],
+  [
+    ['bench', '--port', '1', '--load', '/', '--header', 'plain', '--', 'node'],
+    /--header is "plain"/,
+  ],
   [['bench', '--expect', 'fine', '--', 'node'], /--expect is "fine"/],
   [
     ['bench', '--before', 'echo empty; exit 3', '--', 'node', 'app.js'],
@@ -269,3 +276,84 @@ test('--budget goes by p95, so one slow run in three fails it', async (t) => {
   t.regex(stderr, /p95 is .* over the budget/);
   t.is(code, 1);
 });
+
+/** A program without lastrites, which notes its first request and answers with the path's number. */
+const serve = (port) => `import { appendFileSync } from 'node:fs';
+  import { createServer } from 'node:http';
+  import { text } from 'node:stream/consumers';
+  let count = 0;
+  const server = createServer(async (request, response) => {
+    const line = JSON.stringify([request.method, request.headers['x-tag'], await text(request)]);
+    if (count++ === 0) appendFileSync('appended', line + '\\n');
+    response.writeHead(count > 9 && request.url === '/flaky' ? 503 : Number(request.url.slice(1)) || 200).end();
+  }).listen(${port}, '127.0.0.1');`;
+const ONCE = ['--runs', '1', '--warmup', '0'];
+
+for (const [options, expected] of [
+  [
+    ['--body', 'é $HOME'],
+    ['POST', null, 'é $HOME'],
+  ],
+  [
+    ['--body', '@package.json', '--method', 'delete'],
+    ['DELETE', null, '{"type":"module"}'],
+  ],
+  [
+    ['--header', 'X-Tag: a', '--header', 'x-tag:b: c'],
+    ['GET', 'a, b: c', ''],
+  ],
+]) {
+  test(`--load sends what ${options.join(' ')} says`, async (t) => {
+    const port = await findFreePort();
+    const load = ['--port', `${port}`, '--load', '/202', '--json', ...options];
+    const result = await bench(t, [...ONCE, ...load], serve(port)).done;
+    t.deepEqual(JSON.parse(readLines(result)[0]), expected);
+    t.true(JSON.parse(result.stdout).requests.statuses[202] > 0);
+  });
+}
+
+for (const [path, message] of [
+  ['/404', /no request got a status under 400 \(404 ×\d+/],
+  ['/flaky', /requests were lost \(200 ×\d+, 503 ×\d+/],
+]) {
+  test(`--budget fails a load on ${path}, and gives the statuses`, async (t) => {
+    const port = await findFreePort();
+    const options = [...ONCE, '--port', `${port}`, '--load', path, '--budget', '9000'];
+    const { stderr, code } = await bench(t, options, serve(port)).done;
+    t.regex(stderr, message);
+    t.is(code, 1);
+  });
+}
+
+for (const [ending, options, code] of [
+  [1, [], 1],
+  [1, ['--expect', '1'], 0],
+  [0, [], 0],
+  [143, [], 0],
+  ['SIGTERM', [], 0],
+]) {
+  test(`--budget ${options.join(' ')} gives ${code} for a plain program that ends with ${ending}`, async (t) => {
+    const listen =
+      ending === 'SIGTERM' ? '' : `process.on('SIGTERM', () => process.exit(${ending}));`;
+    const source = `${listen} setInterval(() => {}, 1e6); console.log('up');`;
+    t.is((await bench(t, [...ONCE, '--budget', '9000', ...options], source).done).code, code);
+  });
+}
+
+for (const [title, shell, runs] of [
+  ['is killed between the runs', '"$0" app.js; true', 3],
+  ['has left its process group', 'setsid timeout 6 "$0" app.js & wait', 1],
+]) {
+  test(`with --port, a launcher is named if its program ${title}`, async (t) => {
+    const port = await findFreePort();
+    const options = ['--runs', '3', '--port', `${port}`, '--budget', '9000', '--json'];
+    const command = ['sh', '-c', shell, process.execPath];
+    const { stdout, stderr, code } = await start(
+      t,
+      ['bench', ...options, '--', ...command],
+      serve(port),
+    ).done;
+    t.regex(stderr, /That launcher is "sh"/);
+    t.deepEqual([code, JSON.parse(stdout).runs], [1, runs]);
+  });
+}
