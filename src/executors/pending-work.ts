@@ -69,8 +69,17 @@ export function createLoadError({ ref }: Module, cause: ErrorInfo): CodedError {
   const file = showValue(url.fileURLToPath(ref.url));
   return createError(
     'ERR_LASTRITES_LOAD_FAILED',
-    `The handler module ${file} did not load: ${cause.name}: ${cause.message}`,
+    `The handler module ${file} did not load: ${cause.name}: ${explainLoadError(cause)}`,
     { cause: reviveError(cause) },
+  );
+}
+
+/** The error's message, with the remedy for a module that imports the application's server. */
+export function explainLoadError({ code, message }: ErrorInfo): string {
+  if (code !== 'EADDRINUSE') return message;
+  return (
+    `${message}. A module has its own copy of all that it imports, so importing the server starts a ` +
+    'second one. Move what both need to a file without side effects, and pass state as `data`.'
   );
 }
 

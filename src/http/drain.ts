@@ -1,8 +1,15 @@
 import type { Server as HttpServer } from 'node:http';
 import type { Http2SecureServer, Http2Server } from 'node:http2';
 import type { Server } from 'node:net';
-import { aDelay, aFunction, checkOptions, checkValue, type Rule } from '../plan/check.js';
-import { IS_IDLE, type HandlerContext } from '../plan/types.js';
+import {
+  aDelay,
+  aFunction,
+  checkOptions,
+  checkValue,
+  warnOfSeconds,
+  type Rule,
+} from '../plan/check.js';
+import { DELAY, IS_IDLE, type HandlerContext } from '../plan/types.js';
 import { clock } from '../runtime/clock.js';
 import { tryCall } from '../runtime/errors.js';
 import { watchServer } from './watch.js';
@@ -37,6 +44,7 @@ export function drain(
   checkValue('server', server, aServer);
   checkOptions(options, { delay: aDelay, onClose: aFunction, streamTimeout: aDelay }, 'drain()');
   const { delay = 0, onClose, streamTimeout = Infinity } = options;
+  warnOfSeconds('drain()', 'delay', delay);
   const traffic = watchServer(server);
 
   let hasClosed = !onClose;
@@ -55,10 +63,12 @@ export function drain(
     try {
       if (delay > 0 && traffic.hasServed) {
         traffic.announce();
+        waitingFor = [`its \`delay\` of ${delay} ms`];
         await new Promise<void>((resolve) => {
           const cancel = clock.at(clock.now() + delay, resolve);
           endDelay = () => resolve(cancel());
         });
+        waitingFor = [];
         signal?.throwIfAborted();
       }
       await traffic.stopAccepting();
@@ -83,5 +93,5 @@ export function drain(
   const handler: typeof run = (context) =>
     Object.assign(run(context), { [IS_IDLE]: () => hasClosed && traffic.isIdle });
   // Set explicitly, because a minifier renames functions.
-  return Object.defineProperty(handler, 'name', { value: 'drain' });
+  return Object.defineProperties(handler, { name: { value: 'drain' }, [DELAY]: { value: delay } });
 }

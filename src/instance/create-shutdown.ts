@@ -3,13 +3,14 @@ import { parseHandler, type HandlerOptions } from '../plan/handler.js';
 import { resolveOptions, type ShutdownOptions } from '../plan/options.js';
 import type { Report } from '../plan/report-types.js';
 import { DEFAULT_TRIGGERS, isSignal } from '../plan/triggers.js';
-import type { HandlerFunction, HandlerInfo, Step } from '../plan/types.js';
+import { DELAY, type HandlerFunction, type HandlerInfo, type Step } from '../plan/types.js';
 import { workerThreads } from '../runtime/builtins.js';
 import { isInsideHost } from '../runtime/host-mark.js';
 import { warn } from '../runtime/output.js';
 import { chooseTriggers } from '../triggers/defaults.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
 import type { Listener, ShutdownEvents } from './events.js';
+import { DelayCheck } from './long-delay.js';
 import { PolicyInstance } from './policy.js';
 import { scheduleWarmUp } from './warm-up.js';
 
@@ -75,6 +76,7 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
     );
   }
   if (settings.warm && wantsSignals && !isTested) scheduleWarmUp();
+  const delays = new DelayCheck(instance.plan, settings.policy);
   const dispose = (): Promise<void> => instance.dispose();
 
   const shutdown: Shutdown = {
@@ -82,7 +84,9 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
       const parsed = parseHandler(handler, handlerOptions as HandlerOptions);
       if (parsed.step.name === 'anonymous')
         parsed.step.registeredAt = locateCaller(shutdown.register);
-      return instance.add(parsed, handlerOptions.name !== undefined);
+      const unregister = instance.add(parsed, handlerOptions.name !== undefined);
+      delays.noteHandler(parsed, Reflect.get(Object(handler), DELAY));
+      return unregister;
     },
     ready: () => instance.ready(),
     run: () => instance.run(),

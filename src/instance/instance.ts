@@ -1,6 +1,7 @@
 import { Executors } from '../executors/executors.js';
 import { chooseHostFlags, copyEnv } from '../executors/host-environment.js';
 import { isThenable } from '../executors/invoke.js';
+import { explainLoadError } from '../executors/pending-work.js';
 import { ExitListener } from '../exit/exit-listener.js';
 import { Lifecycle } from '../exit/lifecycle.js';
 import { ExitSequence } from '../exit/sequence.js';
@@ -305,8 +306,11 @@ export class Instance {
         if (this.#awaitingReady === 0 && !this.lifecycle.run)
           warn('ERR_LASTRITES_LOAD_FAILED', message);
       },
-      onIdleDeath: ({ message }) =>
-        warn('ERR_LASTRITES_CRASHED', `A handler module crashed before its turn: ${message}`),
+      onIdleDeath: (error) =>
+        warn(
+          'ERR_LASTRITES_CRASHED',
+          `A handler module crashed before its turn: ${explainLoadError(error)}`,
+        ),
     });
   }
 

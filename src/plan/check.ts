@@ -38,15 +38,16 @@ export function checkValue(name: string, value: unknown, rule: Rule): void {
   );
 }
 
-const warnedCallers = new Set<string>();
+const warnedSubjects = new Set<string>();
 
-/** A `timeout` below `least` is allowed, but was most likely meant as seconds. */
-export function warnOfSeconds(timeout: number | undefined, least: number, caller: string): void {
-  if (timeout === undefined || timeout >= least || warnedCallers.has(caller)) return;
-  warnedCallers.add(caller);
+/** A time below `least` is allowed, but was most likely meant as seconds. */
+export function warnOfSeconds(caller: string, name: string, ms = 0, least = 50): void {
+  const subject = `The \`${name}\` of ${caller}`;
+  if (ms === 0 || ms >= least || warnedSubjects.has(subject)) return;
+  warnedSubjects.add(subject);
   warn(
     'ERR_LASTRITES_SHORT_TIMEOUT',
-    `The \`timeout\` of ${caller} is ${timeout} milliseconds. For ${timeout} seconds, pass ${timeout * 1000}.`,
+    `${subject} is ${ms} milliseconds. For ${ms} seconds, pass ${ms * 1000}.`,
   );
 }
 

@@ -85,7 +85,8 @@ export function parseHandler(given: unknown, options: HandlerOptions): Handler {
     // This warns now of what a clone would lose.
     else void handler.read();
   }
-  warnOfSeconds(options.timeout, 50, 'register()');
+  for (const name of ['timeout', 'reserve'] as const)
+    warnOfSeconds('register()', name, options[name]);
   return handler;
 }
 

@@ -113,7 +113,7 @@ export function resolveOptions(options: ShutdownOptions, defaultReportFile?: str
   const { timeout = DEFAULT_TIMEOUT, onError = 'continue', triggers = DEFAULT_TRIGGERS } = options;
   checkTriggers(triggers, 'triggers');
   checkOptions(options.resourceLimits ?? {}, LIMIT_RULES, '`resourceLimits`');
-  warnOfSeconds(timeout, 100, 'createShutdown()');
+  warnOfSeconds('createShutdown()', 'timeout', timeout, 100);
   const reportFile = options.reportFile ?? defaultReportFile;
   return {
     policy: { timeout, onError, sharesDeadline: true, order: 'staggered' },

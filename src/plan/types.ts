@@ -28,6 +28,9 @@ export type HandlerFunction<Data = unknown> = (context: HandlerContext<Data>) =>
 /** Registered, because `drain` is built into a file of its own. */
 export const IS_IDLE = Symbol.for('lastrites.isIdle');
 
+/** On the handler that `drain` returns: its `delay`. */
+export const DELAY = Symbol.for('lastrites.delay');
+
 /** What `drain` returns. If the event loop stops while it is idle, its handler has succeeded. */
 export type IdlePromise = Promise<void> & { [IS_IDLE]?: () => boolean };
 

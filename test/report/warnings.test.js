@@ -1,6 +1,6 @@
 // Mistakes that would otherwise be silent.
 import test from 'ava';
-import { runScript, shutDown } from '../helpers/app.js';
+import { runScript, shutDown, startApp } from '../helpers/app.js';
 
 for (const path of ['beforeExit', 'exit']) {
   test(`data whose class a clone empties draws one warning, on ${path}`, async (t) => {
@@ -110,5 +110,44 @@ for (const [signal, args, isSaid] of [
       { args, signal },
     );
     t.regex(stderr, isSaid ? new RegExp(`^lastrites: ${signal} .*\`triggers\`.*\\n$`) : /^$/);
+  });
+}
+
+async function withDelay({ createShutdown, sleep, args: { delay, reserve, timeout } }) {
+  const shutdown = createShutdown({ triggers: [] });
+  const server = process.getBuiltinModule('http').createServer();
+  shutdown.register((await import('lastrites/http')).drain(server, { delay }), { timeout });
+  await sleep(0);
+  shutdown.register(() => {}, { phase: 2, reserve });
+  shutdown.register(() => {}, { phase: 3 });
+}
+
+for (const [args, message] of [
+  [{ delay: 5 }, /SHORT_TIMEOUT.*`delay` of drain\(\) is 5 milliseconds.*5000/],
+  [{ reserve: 3 }, /SHORT_TIMEOUT.*`reserve` of register\(\) is 3 milliseconds.*3000/],
+  [{ delay: 5000, reserve: 3000 }, /LONG_DELAY.*"drain" is 5000 ms, but it has 4700 ms at most/],
+  [{ delay: 500, timeout: 400 }, /LONG_DELAY.* 400 ms at most/],
+  [{ delay: 4000, reserve: 3000 }, /^$/],
+  [{ delay: 0, reserve: 0 }, /^$/],
+]) {
+  test(`${JSON.stringify(args)} draws ${message}`, async (t) =>
+    t.regex((await runScript(t, withDelay, { args })).stderr, message));
+}
+
+for (const isolate of ['thread', 'process']) {
+  test(`${isolate}: a module that imports the server is told so`, async (t) => {
+    const files = {
+      'server.js': "export default (await import('node:net')).createServer().listen('socket');",
+      'h.js': "import './server.js'; export default () => {};",
+    };
+    const app = startApp(
+      t,
+      async ({ createShutdown, args }) => {
+        await import(`${process.cwd()}/server.js`);
+        createShutdown().register('./h.js', { isolate: args });
+      },
+      { args: isolate, files },
+    );
+    t.truthy(await app.waitFor(/EADDRINUSE.*importing the server starts a second one/));
   });
 }
