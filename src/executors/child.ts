@@ -42,6 +42,7 @@ export class Child implements Runner {
   #child!: ChildProcess;
   #answer: ((reply: Reply) => void) | undefined;
   #finish: Finish | undefined;
+  #crash: ErrorInfo | undefined;
   #isUp = false;
   #isKilled = false;
 
@@ -63,7 +64,7 @@ export class Child implements Runner {
         this.kill();
         this.#finish = this.finished ?? { saved: [] };
         await settleBy(clock.now() + PIPE_CLOSE_MS, closed);
-        return death;
+        return this.#crash ?? death;
       });
     };
     try {
@@ -169,6 +170,7 @@ export class Child implements Runner {
       this.#isUp = true;
       for (const { fd, chunk } of message.unwritten ?? []) write(fd, chunk);
       if ('saved' in answer) this.#finish = answer;
+      else if ('crash' in answer) this.#crash = answer.crash;
       else this.#answer?.(answer);
     });
     for (const socket of listSockets(child)) socket?.on('error', () => {}).unref();

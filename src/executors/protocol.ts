@@ -80,7 +80,8 @@ export type Notice =
 
 /** A child's messages are wrapped, since the handler and `node --watch` can send their own. */
 export interface ChildMessage {
-  lastrites: Reply | Finish;
+  /** `crash` is what is about to end it between two requests. */
+  lastrites: Reply | Finish | { crash: ErrorInfo };
   /** What the handler printed, and a stalled reader has not taken. */
   unwritten?: { fd: Fd; chunk: Uint8Array }[];
 }

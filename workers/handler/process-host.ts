@@ -46,7 +46,10 @@ function start(): void {
   // No handler code runs until the guard is up.
   void isGuarded.then(() => send({ status: 'ok', endedAt: clock.now() }));
   process.on('uncaughtException', (error) => {
-    if (!isServing) throw error;
+    if (!isServing) {
+      send({ crash: describeError(error) });
+      process.exit(1);
+    }
     const crash = crashWith(describeError(error));
     copyResult(crash);
     answer(crash);
