@@ -10,20 +10,21 @@ import { getOurTimers } from './shared-state.js';
 const MAX_NAMED = 10;
 
 /** By the kind in `process.getActiveResourcesInfo()`, what is only counted. */
-const COUNTED = { 'file watcher': /^(FSEventWrap|StatWatcher)/, 'file request': /^FSReq/ };
+const COUNTED = { 'file watcher': ['FSEventWrap', 'StatWatcher'], 'file request': ['FSReq'] };
 /** The same for where the handles cannot be had. */
-const UNNAMED = { server: /^TCPServer/, connection: /^TCPSocket/, 'UDP socket': /^UDP/ };
+const UNNAMED = { server: ['TCPServer'], connection: ['TCPSocket'], 'UDP socket': ['UDP'] };
 
 /** Such as `a server on 127.0.0.1:8080` and `2 timers`. Our own, and stdio, are left out. */
 export function listHolders(): string[] {
   const kinds = process.getActiveResourcesInfo();
-  const count = (pattern: RegExp): number => kinds.filter((kind) => pattern.test(kind)).length;
+  const count = (...prefixes: string[]): number =>
+    kinds.filter((kind) => prefixes.some((prefix) => kind.startsWith(prefix))).length;
   const handles = tryCall(() => (Reflect.get(process, '_getActiveHandles') as () => object[])());
   const ourTimers = [...getOurTimers()].filter((timer) => timer.hasRef()).length;
   const counted = Object.entries({ ...COUNTED, ...(!handles && UNNAMED) })
-    .map(([noun, pattern]) => showCount(count(pattern), noun))
-    .concat(showCount(count(/^Timeout$/) - ourTimers, 'timer'))
-    .concat(mayHaveOtherThreads() ? showCount(count(/^MessagePort$/), 'message port') : '')
+    .map(([noun, prefixes]) => showCount(count(...prefixes), noun))
+    .concat(showCount(count('Timeout') - ourTimers, 'timer'))
+    .concat(mayHaveOtherThreads() ? showCount(count('MessagePort'), 'message port') : '')
     .filter(Boolean);
 
   const children = (handles ?? []).filter((one): one is ChildProcess => 'spawnfile' in one);

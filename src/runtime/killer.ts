@@ -7,17 +7,19 @@ import { tryCall } from './errors.js';
 const POLL_MS = 10;
 
 /**
- * PID 1 ignores a SIGKILL from its own namespace. A single executable application has no plain Node
- * to start. Ask on the main thread, since our helper threads are outside the permission model.
+ * PID 1 ignores a SIGKILL from its own namespace. Ask on the main thread, since our helper threads
+ * are outside the permission model.
  */
 export function canStartKiller(): boolean {
   const permission = Reflect.get(process, 'permission') as { has(scope: string): boolean };
-  const isSea = tryCall(() => process.getBuiltinModule('node:sea').isSea());
-  return process.pid !== 1 && permission?.has('child') !== false && !isSea && !('pkg' in process);
+  return process.pid !== 1 && permission?.has('child') !== false;
 }
 
 /** Returns its id, unless the system refuses. It aims only at its parent, and ends when that has. */
 export function startKiller(killAt: number): number | undefined {
+  // A single executable has no plain Node to start, and would start the application again.
+  if ('pkg' in process || tryCall(() => process.getBuiltinModule('node:sea').isSea()))
+    return undefined;
   const script = `
     const signal = (name) => { try { process.kill(${process.pid}, name) } catch { process.exit() } };
     (function look() {
