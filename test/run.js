@@ -6,8 +6,10 @@ import { availableParallelism } from 'node:os';
 /** A test here passes however slowly its program runs, within seconds. A new file is timed. */
 const UNTIMED = [
   /^(cli|harness|plan|report|run|usage)\//,
-  /^executors\/(environment|every-path|loading)\./,
-  /^exit\/(end-process|lifecycle)\./,
+  /^compat\/(adeiu|shutdown-cleanup)\./,
+  /^executors\/(addons|environment|every-path|loading)\./,
+  /^exit\/(end-process|followed-work|lifecycle)\./,
+  /^runtime\/task-limit\./,
   /^triggers\/(other-listeners|presence|triggers)\./,
   /^watchdog\/heartbeat\./,
 ];
@@ -41,10 +43,11 @@ async function runSideBySide(queue, count) {
 
 async function runFile(file) {
   const options = { timeout: FILE_LIMIT_MS, maxBuffer: Infinity };
+  const start = Date.now();
   const [error, stdout, stderr] = await new Promise((resolve) =>
     execFile('ava', [file], options, (...results) => resolve(results)),
   );
-  console.log(`${file}${stdout}${stderr}`);
+  console.log(`${file} (${Math.round((Date.now() - start) / 1000)} s)${stdout}${stderr}`);
   for (const [, count, kind] of stdout.matchAll(/(\d+) tests? (passed|failed|skipped)/g))
     totals[kind] += Number(count);
   if (error) broken.push(file);
