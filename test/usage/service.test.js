@@ -75,7 +75,8 @@ for (const state of ['healthy', 'slow', 'down', 'refusing']) {
     t.true(await eventually(() => readdirSync(spool).length === 0));
     t.is((await next.kill()).code, 0);
     t.true(acknowledged.length > 0);
-    t.deepEqual(sink.list().toSorted(), acknowledged.toSorted());
+    t.is(sink.list().length, acknowledged.length);
+    t.deepEqual(new Set(sink.list()), new Set(acknowledged));
   });
 }
 
