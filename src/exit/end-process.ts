@@ -13,7 +13,7 @@ import { canStartKiller, getBareEnv, startKiller } from '../runtime/killer.js';
 import { printCrash, write } from '../runtime/output.js';
 import { closeDeadTerminal, restoreStdio } from '../runtime/restore-stdio.js';
 import { getSharedState, Risk } from '../runtime/shared-state.js';
-import { isLibuvBusy } from '../runtime/pending-io.js';
+import { staysBusy } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import { EXIT_LIMIT_MS, JOIN_MS, OVERTIME_LIMIT_MS } from '../timing.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
@@ -131,6 +131,6 @@ function arrangeDeath(risk: Risk, deadline: number): void {
   // An ordinary exit is tried first, so that the code is lost only when it has to be.
   const killAt = clock.now() + Math.min(EXIT_LIMIT_MS, Math.max(JOIN_MS, left));
   if (!(risk === Risk.seen && left < 0) && canStartKiller() && startKiller(killAt)) return;
-  // With no killer to end a hung exit, an ordinary exit is tried only if it is known to be safe.
-  if (risk === Risk.seen || isLibuvBusy() !== false) process.kill(process.pid, 'SIGKILL');
+  // With no killer to end a hung exit, an ordinary exit is tried only once it is known to be safe.
+  if (risk === Risk.seen || staysBusy(killAt - clock.now())) process.kill(process.pid, 'SIGKILL');
 }

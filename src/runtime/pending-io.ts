@@ -45,7 +45,7 @@ export function hasPendingIo(
  * Node lists neither crypto and zlib jobs nor, in 26, `readFile`. Linux shows the threads that run
  * them; elsewhere the answer is `undefined`. Where threads have no names, any other thread counts.
  */
-export function isLibuvBusy(): boolean | undefined {
+function isLibuvBusy(): boolean | undefined {
   return listBusyStates()?.some(Boolean);
 }
 
@@ -54,8 +54,8 @@ export function mayHaveUnlistedJob(): boolean {
   return !HAS_EXECVE && isLibuvBusy() === true && staysBusy(SHORT_WAIT_MS / 4);
 }
 
-/** Whether some thread is busy for all of `ms`. With 'R', one that is running does not count. */
-function staysBusy(ms: number, except?: string): boolean {
+/** Whether some thread may be busy for all of `ms`. With 'R', one that is running does not count. */
+export function staysBusy(ms: number, except?: string): boolean {
   for (const limit = clock.now() + ms; clock.now() < limit;) {
     if (listBusyStates()?.every((state) => !state || state === except)) return false;
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
