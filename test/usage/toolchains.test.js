@@ -109,9 +109,8 @@ test('the package is under 600 KB, and no link in its manual dangles', (t) => {
   const sizes = files.map((file) => statSync(file)).filter((stats) => stats.isFile());
   t.true(sizes.reduce((sum, { size }) => sum + size, 0) < 600_000);
   for (const page of files.filter((file) => file.endsWith('.md'))) {
-    for (const [, path, anchor] of readFileSync(page, 'utf8').matchAll(
-      /\]\((?!http)([^)#]*)#?(.*?)\)/g,
-    )) {
+    const prose = readFileSync(page, 'utf8').replaceAll(/^```[^]*?^```/gm, '');
+    for (const [, path, anchor] of prose.matchAll(/\]\((?!http)([^)#]*)#?(.*?)\)/g)) {
       const target = path ? join(page, '..', path) : page;
       t.true(existsSync(target), `${page}: ${path}`);
       if (anchor) t.true(listAnchors(target).includes(anchor), `${page}: ${path}#${anchor}`);
