@@ -1,11 +1,11 @@
 // A copy of each release in the same process, built from this repository's history.
 import test from 'ava';
 import { execFileSync, spawnSync } from 'node:child_process';
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createProject, ROOT, shutDown } from '../helpers/app.js';
 
-const RELEASES = ['e00de19', 'ab26ea3'];
+const RELEASES = ['e00de19', 'ab26ea3', 'f522193'];
 const withHistory =
   spawnSync('git', ['cat-file', '-e', RELEASES[0]], { cwd: ROOT }).status === 0 ? test : test.skip;
 
@@ -18,9 +18,9 @@ function buildRelease(release) {
   const input = execFileSync('git', ['archive', release, ...files], { cwd: ROOT, maxBuffer: 1e8 });
   execFileSync('tar', ['-x'], { cwd, input });
   // The declarations are not needed.
-  writeFileSync(join(cwd, 'tsc'), 'mkdir -p dist/types/src', { mode: 0o755 });
-  const PATH = `${cwd}:${process.env.PATH}`;
-  execFileSync(process.execPath, ['build.js'], { cwd, env: { ...process.env, PATH } });
+  const script = readFileSync(join(cwd, 'build.js'), 'utf8');
+  writeFileSync(join(cwd, 'build.js'), script.replace(/^exec\w*\('tsc'[^]*/m, ''));
+  execFileSync(process.execPath, ['build.js'], { cwd });
   return builds.set(release, join(cwd, 'dist/index.js')).get(release);
 }
 
