@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process';
 
 const IN_PROCESS = ['run', 'plan', 'report/text.test.js', 'watchdog/heartbeat.test.js'];
 
-/** By file, patterns for the titles. docs/guarantees.md names the same files. */
+/** By file, patterns for the titles. CONTRIBUTING.md says which holds what. */
 const GUARANTEES = {
   'instance/faults': ['a handler that spins*: a flush of one second*', '*FIFO: the flush*'],
   'watchdog/rescue': ['*all of its reserve*from the start', 'no handler runs twice*255 ms*'],

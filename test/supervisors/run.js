@@ -12,13 +12,11 @@ import { runInGuest } from './guest.js';
 const EVENTS = 30_000;
 const [example, flush] = readSnippets('README.md', 'lastrites');
 const SERVER = `import fs from 'node:fs';
-  import { createServer } from 'node:http';
   const { MODE, OUT = '.' } = process.env;
   process.chdir(OUT);
-  const server = createServer().listen(0, '127.0.0.1');
-  const events = Array.from({ length: ${EVENTS} }, (_, id) => ({ id }));
-  const pool = { end() {} };
+  process.env.PORT = 0;
   ${example}
+  for (let id = 0; id < ${EVENTS}; id++) events.push({ id });
   if (MODE === 'lock')
     shutdown.register(new URL('./unlock.js', import.meta.url), { isolate: 'process', afterDeath: true, phase: 3 });
   // Inside process.exit(), the watchdog needs threads of its own.

@@ -7,7 +7,7 @@ import { WebSocket } from 'ws';
 import { audit } from '../../examples/collector/read-back.js';
 import { createFolder, createProject, ROOT, writeFiles } from '../helpers/app.js';
 import { startChild } from '../helpers/child.js';
-import { readSnippets } from '../helpers/docs.js';
+import { readSnippets, startSource } from '../helpers/docs.js';
 
 function start(t, name, { args = [], files } = {}) {
   const cwd = createFolder(t, files);
@@ -56,33 +56,59 @@ test('example 6 saves shared memory while the main thread is inside a native cal
   t.deepEqual(JSON.parse(readFileSync(join(cwd, 'counters.json'), 'utf8')), [41, 1]);
 });
 
-/** Runs the README's two snippets in `cwd`, with a WebSocket open. Resolves with how that ended. */
-async function runReadme(t, cwd, { first = 0, flags = [] } = {}) {
+/** Starts the README's two snippets in `cwd`. */
+async function startReadme(t, cwd, { before = '', after = '', flags = [] } = {}) {
   const [app, flush] = readSnippets('README.md', 'lastrites');
-  const before = `import { createServer } from 'node:http';
-    const server = createServer();
-    new (await import('ws')).WebSocketServer({ server });
-    const events = Array.from({ length: 1e6 }, (_, index) => ({ id: ${first} + index }));
-    const pool = { end: () => console.log('pool ended') };`;
-  const after = "server.listen(0, '127.0.0.1', () => console.log('port', server.address().port));";
   writeFiles(cwd, { 'app.js': [before, app, after].join('\n'), 'flush.js': flush });
-  const service = startChild(t, [process.execPath, ...flags, 'app.js'], { cwd });
-  const socket = new WebSocket(`ws://127.0.0.1:${(await service.waitFor(/port (\d+)/))[1]}`);
-  await once(socket, 'open');
+  const env = { PORT: '0' };
+  const service = startChild(t, [process.execPath, ...flags, 'app.js'], { cwd, env });
+  return { ...service, url: (await service.waitFor(/http:\S+/))[0] };
+}
+
+/** With a million events, and a WebSocket open. Resolves with how that ended. */
+async function runReadme(t, cwd, { first = 0, flags } = {}) {
+  const before = "import { WebSocketServer } from 'ws';";
+  const after = `new WebSocketServer({ server });
+    for (let id = ${first}; id < ${first} + 1e6; id++) events.push({ id });
+    shutdown.register(() => console.log('left:', events.length), { phase: 3 });`;
+  const service = await startReadme(t, cwd, { before, after, flags });
+  await once(new WebSocket(service.url), 'open');
   return service.kill();
 }
 
-function readIds(cwd) {
+function readEvents(cwd) {
   const files = readdirSync(cwd).filter((name) => name.endsWith('.gz'));
-  const saved = files.flatMap((name) => JSON.parse(gunzipSync(readFileSync(join(cwd, name)))));
-  return new Set(saved.map(({ id }) => id));
+  return files.flatMap((name) => JSON.parse(gunzipSync(readFileSync(join(cwd, name)))));
 }
+
+const readIds = (cwd) => new Set(readEvents(cwd).map(({ id }) => id));
+
+test("the README's example runs as it is pasted", async (t) => {
+  const cwd = createProject(t);
+  const service = await startReadme(t, cwd);
+  for (const path of ['/a', '/b']) await (await fetch(service.url + path)).text();
+  t.like(await service.kill('SIGINT'), { code: 0, stderr: '' });
+  t.deepEqual(
+    readEvents(cwd).map(({ url }) => url),
+    ['/a', '/b'],
+  );
+});
+
+test("the manual's listener for start logs the error of a crash", async (t) => {
+  const [snippet] = readSnippets('docs/api.md', 'Events');
+  const source = `import { createShutdown } from 'lastrites';
+    const shutdown = createShutdown();
+    ${snippet}
+    setImmediate(() => JSON.parse('{'));`;
+  const { lines } = await startSource(t, source).done;
+  t.regex(JSON.parse(lines[0]).error, /^SyntaxError: [^]* at /);
+});
 
 test("the README's example saves a million events, and a second run keeps those of the first", async (t) => {
   const cwd = createProject(t);
   for (const first of [0, 1e6]) {
     const { code, lines } = await runReadme(t, cwd, { first });
-    t.deepEqual([code, lines.at(-1), readIds(cwd).size], [0, 'pool ended', first + 1e6]);
+    t.deepEqual([code, lines.at(-1), readIds(cwd).size], [0, 'left: 0', first + 1e6]);
   }
 });
 
