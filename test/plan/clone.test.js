@@ -60,7 +60,7 @@ function build(root, hasShared) {
         id = 1;
       })(),
     array: () => [],
-    sparse: () => Array(1e6),
+    sparse: () => Array(earlier.length % 2 ? 20 : 1e8),
     map: () => new Map(),
     set: () => new Set(),
     error: () => Object.assign(new RangeError('no luck'), { stack: 'at somewhere' }),
