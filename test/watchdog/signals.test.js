@@ -307,7 +307,11 @@ test('with two instances, reraise does not wait for the watchdog that has stoppe
     const instances = [createShutdown({ reraise: true }), createShutdown({ reraise: true })];
     await Promise.all(instances.map(({ ready }) => ready()));
     const { wait } = Atomics;
-    Atomics.wait = (...args) => (wait(...args) === 'timed-out' ? block(1e4) : 'ok');
+    // The wait for a watchdog to let go of the signal is the only long one.
+    Atomics.wait = (...args) => {
+      const result = wait(...args);
+      return result === 'timed-out' && args[3] >= 500 ? block(1e4) : result;
+    };
   });
   const { signal, ms } = await app.kill();
   t.deepEqual([signal, ms < 10_000], ['SIGTERM', true]);
