@@ -31,9 +31,12 @@ for (const isolate of ['thread', 'process']) {
         },
         { args: { isolate, isLate: when !== 'at the signal' } },
       );
+      t.regex(
+        result.stderr,
+        when === 'at the signal' ? /^$/ : /^lastrites: "slow" .*afterApp.*\n$/,
+      );
       t.like(result, {
         code: 0,
-        stderr: '',
         report: { status: 'ok' },
         rows: { slow: { attempts: 1 } },
       });
