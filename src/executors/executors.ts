@@ -37,6 +37,9 @@ export interface RunnerObserver {
   standby(step: Step, pid?: number): void;
 }
 
+/** A child serves one handler. So in a rescue, those with a `reserve` have children that no other takes. */
+type PoolKind = Where | 'reserved';
+
 const MIN_LOAD_MS = 5000;
 const MAX_LOAD_MS = 60_000;
 
@@ -46,8 +49,8 @@ export class Executors implements Executor {
   /** The variables as they were at the trigger. Before it, they are read as a handler starts. */
   env: NodeJS.ProcessEnv | undefined;
   readonly #main = new MainThread();
-  /** One pool of threads and one of children, each made when it is first needed. */
-  readonly #pools = new Map<Where, Pool>();
+  /** Each is made when it is first needed. */
+  readonly #pools = new Map<PoolKind, Pool>();
   readonly #afterDeath = new Map<Step, AfterDeath>();
   readonly #options: ExecutorsOptions;
   #isWarm = false;
@@ -181,20 +184,23 @@ export class Executors implements Executor {
   }
 
   #poolFor(step: Step): Pool {
-    const { where } = step;
-    return this.#afterDeath.get(step)?.pool ?? this.#pools.get(where) ?? this.#createPool(where);
+    const { isRescue, maxRunners } = this.#options;
+    // Two pools could run more children at once than the user has allowed.
+    const isApart = isRescue && step.where === 'process' && step.reserve && !maxRunners;
+    const kind = isApart ? 'reserved' : step.where;
+    return this.#afterDeath.get(step)?.pool ?? this.#pools.get(kind) ?? this.#createPool(kind);
   }
 
-  #createPool(where: Where): Pool {
+  #createPool(kind: PoolKind): Pool {
     const createRunner = (env: NodeJS.ProcessEnv): Runner =>
       tryToStart(() =>
-        where === 'thread' && hasWorkingDirectory()
+        kind === 'thread' && hasWorkingDirectory()
           ? Thread.start(this.#options, env)
           : new Child(this.#options, env),
       );
-    const startsAhead = where === 'process' && this.#options.isRescue;
+    const startsAhead = kind !== 'thread' && this.#options.isRescue;
     const pool = new Pool({ ...this.#getPoolOptions(), createRunner, startsAhead });
-    this.#pools.set(where, pool);
+    this.#pools.set(kind, pool);
     if (this.#isWarm) pool.warm();
     return pool;
   }

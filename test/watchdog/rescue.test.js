@@ -318,3 +318,25 @@ test('in a rescue, a child that is slow to start still has all of its reserve', 
   );
   t.true(JSON.parse(lines[0]).left >= 480, lines[0]);
 });
+
+test("in a rescue, a reserved handler's child is started ahead, however many others need one", async (t) => {
+  const { code, lines } = await shutDown(
+    t,
+    ({ createShutdown }) => {
+      const shutdown = createShutdown({ timeout: 20_000, triggers: ['exit'] });
+      const cores = process.getBuiltinModule('os').availableParallelism();
+      for (let count = 0; count < Math.min(cores, 8); count++)
+        shutdown.register('./both.js', { isolate: 'process', export: 'wait' });
+      shutdown.register('./both.js', { isolate: 'process', phase: 2, reserve: 1000 });
+      process.on('SIGTERM', () => process.exit());
+      return shutdown;
+    },
+    {
+      files: {
+        'both.js': `export const wait = () => new Promise((resolve) => setTimeout(resolve, 1000));
+          export default () => console.log(process.uptime() > 1);`,
+      },
+    },
+  );
+  t.deepEqual([code, lines], [0, ['true']]);
+});

@@ -21,6 +21,8 @@ export class Rescue {
   readonly #journal: JournalReader;
   readonly #output: DirectOutput;
   readonly #executors: Executors;
+  /** The open handlers for which no runner is being started yet. */
+  #unexpected: Step[];
   #run: Run | undefined;
   #ending: RescueEnding | undefined;
   #isForced = false;
@@ -42,9 +44,14 @@ export class Rescue {
       isRescue: true,
     });
     this.#executors.env = env;
-    for (const { step, attempt } of journal.listOpen())
-      if (!attempt || step.source === 'parts') this.#executors.expect(step);
+    this.#unexpected = journal
+      .listOpen()
+      .flatMap(({ step, attempt }) => (!attempt || step.source === 'parts' ? step : []));
+    // Starting a runner keeps a core busy, so the handlers with a `reserve` have the first turn.
+    this.#expect(({ reserve }) => Boolean(reserve));
     this.#executors.warm();
+    const expectRest = (): void => this.#expect(() => true);
+    void this.#executors.ready().then(expectRest, expectRest);
   }
 
   cancel(): void {
@@ -61,6 +68,7 @@ export class Rescue {
   /** Finishes the run, reports, and sees to it that the process ends. */
   async run(main: MainThreadLink): Promise<void> {
     const journal = this.#journal;
+    this.#expect(() => true);
     journal.read();
     main.listen(() => this.force());
     const locating = main.isInsideExit ? undefined : main.locate();
@@ -85,6 +93,11 @@ export class Rescue {
     const code = await ending.report(outcome);
     await stopping;
     await ending.exit(code, this.#executors.isModuleRunning || (await halting) === true);
+  }
+
+  #expect(isDue: (step: Step) => boolean): void {
+    for (const step of this.#unexpected.filter(isDue)) this.#executors.expect(step);
+    this.#unexpected = this.#unexpected.filter((step) => !isDue(step));
   }
 
   /** As in any run, a module is to be on its thread before a function of its phase can block. */
