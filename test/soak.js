@@ -1,4 +1,4 @@
-// npm run soak [-- --runs 1000 --seed 1 --jobs 2]
+// npm run soak [-- --runs 1000 --seed 1 --jobs n]
 // Shuts down real processes with seeded random plans, and checks the promise on each. For half of
 // the runs, every core is kept busy.
 import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
@@ -16,7 +16,7 @@ const { values } = parseArgs({
   options: {
     runs: { type: 'string', default: '1000' },
     seed: { type: 'string', default: '1' },
-    jobs: { type: 'string', default: '2' },
+    jobs: { type: 'string' },
     only: { type: 'string' },
   },
 });
@@ -203,7 +203,7 @@ const plans = fc.sample(plan.map(addFlush), {
   unbiased: true,
 });
 let violations = 0;
-for (const load of ['idle', 'busy']) {
+for (const load of ['busy', 'idle']) {
   const queue = [...plans.entries()].filter(
     ([index]) =>
       index % 2 === Number(load === 'busy') && (values.only ?? `${index}`) === `${index}`,
@@ -242,7 +242,9 @@ for (const load of ['idle', 'busy']) {
       }
     }
   };
-  await Promise.all(Array.from({ length: Number(values.jobs) }, work));
+  // A run needs one core for a thread that spins, and one for the rescue. With less, none is idle.
+  const jobs = values.jobs ?? (load === 'busy' ? 2 : Math.max(1, availableParallelism() >> 1));
+  await Promise.all(Array.from({ length: Number(jobs) }, work));
   await Promise.all(spinners.map((spinner) => spinner.terminate()));
   console.log(`${load}: ${JSON.stringify(tally)}`);
 }
