@@ -2,8 +2,8 @@
 // other view. So the views of a buffer are given a new one, with only the span that they cover.
 import { FEW, type Survey } from './survey.js';
 
-/** The pool behind small Buffers is no larger. */
-const SMALL_BYTES = 2 ** 16;
+/** The pool behind small Buffers is no larger. On Node 26 it is 64 KiB, and some padding. */
+const SMALL_BYTES = 2 ** 16 + 2 ** 10;
 const MOSTLY = 0.75;
 
 /** The new buffer, and where in the old one it begins. */
