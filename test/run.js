@@ -6,7 +6,6 @@ import { availableParallelism } from 'node:os';
 /** A test here passes however slowly its program runs, within seconds. A new file is timed. */
 const UNTIMED = [
   /^(cli|harness|plan|report|run|usage)\//,
-  /^compat\/(adeiu|shutdown-cleanup)\./,
   /^executors\/(addons|environment|every-path|loading)\./,
   /^exit\/(end-process|followed-work|lifecycle)\./,
   /^runtime\/task-limit\./,

@@ -194,14 +194,14 @@ for (const [kind, ending] of [
 
 /** Ends in one of the ways that pass Node's own exit by. */
 function bypassExit({ createShutdown, never, log, args }) {
-  const shutdown = createShutdown({ timeout: 300, reraise: true, reporter: false });
+  // The deadline is far off, since the last resort restores nothing.
+  const shutdown = createShutdown({ reraise: true, reporter: false });
+  const { pbkdf2Sync } = process.getBuiltinModule('crypto');
   if (process.stdin.isTTY) process.stdin.setRawMode(true);
   log('started');
-  if (args === 'execve') shutdown.register(never);
+  if (args === 'execve') shutdown.register(never, { timeout: 300 });
   if (args === 'the watchdog')
-    shutdown.register(() =>
-      process.getBuiltinModule('crypto').pbkdf2Sync('a', 'b', 2 ** 31 - 1, 64, 'sha512'),
-    );
+    shutdown.register(() => pbkdf2Sync('a', 'b', 2 ** 31 - 1, 64, 'sha512'), { timeout: 300 });
   setInterval(() => {}, 1e6);
   process.kill(process.pid, 'SIGTERM');
 }
