@@ -108,7 +108,9 @@ buildSync({
   stdin: { contents, resolveDir: '.' },
   outfile: 'dist/lastrites-core.cjs',
 });
-buildSync({ ...SHARED, entryPoints: ['src/cli/main.ts'], outfile: 'dist/cli.js', format: 'esm' });
+// The command prints no stacks, so it needs no names.
+const cli = { entryPoints: ['src/cli/main.ts'], outfile: 'dist/cli.js', minifyIdentifiers: true };
+buildSync({ ...SHARED, ...cli, format: 'esm' });
 cpSync('workers/handler/piscina.cjs', 'dist/lastrites-piscina.cjs');
 for (const [name, file] of Object.entries(ENTRY_POINTS))
   writeFileSync(`dist/${name}.js`, wrap(name, listExports(file)));

@@ -11,6 +11,7 @@ import { eventually, startChild } from '../helpers/child.js';
 
 const SERVER = join(ROOT, 'examples/service/server.js');
 const RESTARTS = 2;
+const byNumber = (a, b) => a.slice(2) - b.slice(2);
 
 /** `slow` stores a batch and never confirms it. `down` drops the connection, and `refusing` answers 503. */
 async function startSink(t, state) {
@@ -75,8 +76,7 @@ for (const state of ['healthy', 'slow', 'down', 'refusing']) {
     t.true(await eventually(() => readdirSync(spool).length === 0));
     t.is((await next.kill()).code, 0);
     t.true(acknowledged.length > 0);
-    t.is(sink.list().length, acknowledged.length);
-    t.deepEqual(new Set(sink.list()), new Set(acknowledged));
+    t.deepEqual(sink.list().toSorted(byNumber), acknowledged.toSorted(byNumber));
   });
 }
 
