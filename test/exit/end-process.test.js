@@ -193,15 +193,17 @@ for (const [kind, ending] of [
 }
 
 /** Ends in one of the ways that pass Node's own exit by. */
-function bypassExit({ createShutdown, never, log, args }) {
-  // The deadline is far off, since the last resort restores nothing.
+function bypassExit({ createShutdown, handlers, never, log, args }) {
   const shutdown = createShutdown({ reraise: true, reporter: false });
   const { pbkdf2Sync } = process.getBuiltinModule('crypto');
   if (process.stdin.isTTY) process.stdin.setRawMode(true);
   log('started');
   if (args === 'execve') shutdown.register(never, { timeout: 300 });
-  if (args === 'the watchdog')
-    shutdown.register(() => pbkdf2Sync('a', 'b', 2 ** 31 - 1, 64, 'sha512'), { timeout: 300 });
+  if (args === 'the watchdog') {
+    shutdown.register(() => pbkdf2Sync('a', 'b', 2 ** 31 - 1, 64, 'sha512'));
+    // This brings the rescue well ahead of the last resort, which restores nothing.
+    shutdown.register(handlers, { export: 'append', phase: 2, reserve: 8000 });
+  }
   setInterval(() => {}, 1e6);
   process.kill(process.pid, 'SIGTERM');
 }
