@@ -112,7 +112,7 @@ async function program({
     if (spec.where === 'main') shutdown.register(act, options);
     else shutdown.register(module, { ...options, isolate: spec.where });
   });
-  if (cut?.by === 'exit') shutdown.on('start', () => setTimeout(exit, cut.after));
+  if (cut?.by === 'exit') shutdown.on('start', () => setTimeout(() => exit(), cut.after));
   if (busy) await shutdown.ready().then(() => setImmediate(() => block(busy)));
   return waitsForWarmth ? shutdown : undefined;
 }
