@@ -192,6 +192,7 @@ function findViolations(spec, { ms, code, signal, report, rows, marks, hasOrphan
     'ran twice': new Set(marks).size !== marks.length,
     'missing row': !wasKilled && report?.handlers.length !== handlers.length,
     'code unlike the report': signal ? signal !== 'SIGKILL' : code !== report?.exitCode,
+    'provisional report, but no kill': Boolean(report?.provisional) && signal !== 'SIGKILL',
     'reserved flush lost': load === 'idle' && isDue(spec) && !isDone(handlers.length - 1),
     orphan: hasOrphan,
   }).flatMap(([name, isViolated]) => (isViolated ? [name] : []));
@@ -217,6 +218,7 @@ for (const load of ['busy', 'idle']) {
     exits: {},
     reserved: 0,
     reservedLost: 0,
+    provisional: 0,
     overPromise: 0,
     worstOverrun: 0,
   };
@@ -230,6 +232,7 @@ for (const load of ['busy', 'idle']) {
       tally.reservedLost += Number(
         isDue(spec) && !result.marks.includes(`done ${spec.handlers.length - 1}`),
       );
+      tally.provisional += Number(Boolean(result.report?.provisional));
       tally.overPromise += Number(result.ms > TIMEOUT + PROMISED);
       tally.worstOverrun = Math.max(tally.worstOverrun, Math.round(result.ms - TIMEOUT));
       const found = findViolations(spec, result, load);

@@ -11,11 +11,12 @@ import { Plan } from '../plan/plan.js';
 import type { HandlerReport, Report } from '../plan/report-types.js';
 import { isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Payload } from '../plan/types.js';
-import type { ReportTargets } from '../report/publish.js';
+import { buildReport } from '../report/build.js';
+import { saveProvisional, type ReportTargets } from '../report/publish.js';
 import { Reporter } from '../report/reporter.js';
 import { formatFailures } from '../report/text.js';
 import { Run } from '../run/coordinator.js';
-import { createRow } from '../run/outcome.js';
+import { createRow, type Outcome } from '../run/outcome.js';
 import type { Observer } from '../run/ports.js';
 import { util, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
@@ -343,8 +344,13 @@ export class Instance {
       },
     };
     const record = this.watchdog.recordStart(handlers, cause, times);
-    const { policy } = this.#settings;
-    const world = { clock, executor, observer, record };
+    const { policy, reportFile } = this.#settings;
+    const onNearEnd = (outcome: Outcome): void => {
+      // A thread that has lost the run must not write over the watchdog's report.
+      this.watchdog.beatOrPark();
+      saveProvisional(buildReport(outcome, this.reporter.ownCode), reportFile as string);
+    };
+    const world = { clock, executor, observer, record, ...(reportFile && { onNearEnd }) };
     return new Run(handlers, { ...world, ...times, reason, trigger, policy });
   }
 

@@ -27,6 +27,8 @@ export interface Report {
   version: 1;
   status: 'ok' | 'failed' | 'timeout' | 'forced';
   exitCode: number;
+  /** Only in `reportFile`: how things stood near the deadline. The final report replaces it. */
+  provisional?: true;
   duration: number;
   reason: Reason<ErrorInfo>;
   /** The stack of a main thread that was stuck, where that could be read. */

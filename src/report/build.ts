@@ -6,8 +6,8 @@ import { EXIT_SIGINT, EXIT_TIMEOUT } from '../runtime/shared-state.js';
 /** `ownCode` is what the application wants to exit with; 0 if it has no wish. */
 export function buildReport(outcome: Outcome, ownCode: number): Report {
   const { rows, cutBy, stuckAt, heardAfter, app, linger, hasCutWork, heldBy = [] } = outcome;
-  const timedOut =
-    cutBy === 'watchdog' || hasCutWork || app?.status === 'timeout' || rows.some(ranOutOfTime);
+  const isCutOff = cutBy === 'watchdog' || hasCutWork || outcome.isProvisional;
+  const timedOut = isCutOff || app?.status === 'timeout' || rows.some(ranOutOfTime);
   const failed = cutBy === 'exit' || rows.some(({ error }) => error);
   const verdict = timedOut ? 'timeout' : failed ? 'failed' : 'ok';
   const codes = { timeout: EXIT_TIMEOUT, failed: 1, ok: 0 };
@@ -16,6 +16,7 @@ export function buildReport(outcome: Outcome, ownCode: number): Report {
     version: 1,
     status: cutBy === 'sigint' || cutBy === 'exit' ? 'forced' : verdict,
     exitCode: cutBy === 'sigint' ? EXIT_SIGINT : ownCode || codes[verdict],
+    ...(outcome.isProvisional && { provisional: true }),
     duration: roundTime(outcome.duration),
     reason: describeReason(outcome.reason),
     ...(stuckAt && { stuckAt }),

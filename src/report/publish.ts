@@ -12,6 +12,9 @@ export interface ReportTargets {
   file?: string;
 }
 
+/** A report is added to what such a file holds. */
+const DESCRIPTOR = /^\/(dev|proc\/self)\/fd\//;
+
 /** Whether a line of text may go to stderr beside the report. */
 export function isText({ print }: ReportTargets): boolean {
   return print !== 'json' && print !== 'nothing';
@@ -35,6 +38,15 @@ export function publish(
   }
   if (print === 'json') printError(`${JSON.stringify(report)}\n`);
   else if (isWorthPrinting(report, print)) printError(formatReport(report, print === 'text'));
+}
+
+/** Only where the final report will replace it, so not in a stream, a pipe or a device. */
+export function saveProvisional(report: Report, file: string): void {
+  tryCall(() => {
+    const isFile = fs.statSync(file, { throwIfNoEntry: false })?.isFile() !== false;
+    if (isFile && !findOwnStream(file) && !DESCRIPTOR.test(file))
+      saveAtomically(file, serialize(report));
+  });
 }
 
 function isWorthPrinting({ status, handlers }: Report, print: ReportTargets['print']): boolean {
@@ -75,7 +87,7 @@ function saveAtomically(file: string, text: string): void {
     }
   }
   const { O_WRONLY, O_CREAT, O_TRUNC, O_APPEND, O_NONBLOCK } = fs.constants;
-  const start = /^\/(dev|proc\/self)\/fd\//.test(file) ? O_APPEND : O_TRUNC;
+  const start = DESCRIPTOR.test(file) ? O_APPEND : O_TRUNC;
   const fd = fs.openSync(file, O_WRONLY | O_CREAT | start | O_NONBLOCK);
   try {
     fs.writeFileSync(fd, text);

@@ -2,9 +2,9 @@ import { listReserves, runsFor } from '../plan/plan.js';
 import type { Handler, Policy, Reason, Step } from '../plan/types.js';
 import { describeInterruption, type ErrorInfo } from '../runtime/error-info.js';
 import { showValue } from '../runtime/errors.js';
-import { getShare } from '../timing.js';
+import { getShare, SILENCE_MS } from '../timing.js';
 import { Budget, findKillTime, findLatestStart, isOverdue, type PhaseTime } from './budget.js';
-import { roundTime, type Outcome } from './outcome.js';
+import { createOpenRow, roundTime, type Outcome } from './outcome.js';
 import { PartsTask } from './parts-task.js';
 import type { PhaseStart, Progress } from './progress.js';
 import { Task, type TaskWorld } from './task.js';
@@ -19,6 +19,8 @@ export interface RunOptions extends TaskWorld {
   earlier?: Progress;
   /** Why a handler cannot begin at this moment, if it cannot. It waits while its phase lasts. */
   findObstacle?: (step: Step) => ErrorInfo | undefined;
+  /** Told once how things stand, if the run gets so near its deadline that a kill may cut it off. */
+  onNearEnd?: (provisional: Outcome) => void;
 }
 
 const OBSTACLE_POLL_MS = 3;
@@ -51,6 +53,8 @@ export class Run {
   #cutBy: Outcome['cutBy'];
   #app: Progress['app'];
   #wake: (() => void) | undefined;
+  #onNearEnd: RunOptions['onNearEnd'];
+  #cancelNearEnd: (() => void) | undefined;
   #resolve!: (outcome: Outcome) => void;
 
   constructor(handlers: Iterable<Handler>, options: RunOptions) {
@@ -61,6 +65,8 @@ export class Run {
     this.#app = options.earlier?.app;
     this.finished = new Promise((resolve) => (this.#resolve = resolve));
     for (const handler of handlers) this.add(handler);
+    this.#onNearEnd = options.onNearEnd;
+    this.#tellIfNearEnd();
   }
 
   get reason(): Reason {
@@ -139,6 +145,7 @@ export class Run {
   start(): Promise<Outcome> {
     this.#isStarted = true;
     this.endApp('timeout');
+    this.#awaitNearEnd();
     void this.#runPhases();
     return this.finished;
   }
@@ -147,6 +154,7 @@ export class Run {
   retime(): void {
     this.#budget = new Budget(this.#options.policy, this.startedAt);
     if (this.#time) Object.assign(this.#time, this.#allot());
+    if (this.#isStarted) this.#awaitNearEnd();
   }
 
   /** Ends the run synchronously, with a row for every handler. */
@@ -176,6 +184,8 @@ export class Run {
         }
         if (policy.order === 'serial' && this.#isStopped()) break;
         next++;
+        // After a function that blocked, the next can begin before any timer has had its turn.
+        this.#tellIfNearEnd();
         this.#launch(task, time);
         if (policy.order === 'staggered' && isFunction(task)) await Promise.resolve();
       }
@@ -271,29 +281,54 @@ export class Run {
     return !!this.outcome || this.#isStoppedByError;
   }
 
+  /** A thread that gets stuck after this is found out only past the deadline. */
+  get #nearEnd(): number {
+    return this.startedAt + this.#options.policy.timeout - SILENCE_MS;
+  }
+
+  #awaitNearEnd(): void {
+    this.#cancelNearEnd?.();
+    if (this.#onNearEnd)
+      this.#cancelNearEnd = this.#options.clock.at(this.#nearEnd, () => this.#tellIfNearEnd());
+  }
+
+  #tellIfNearEnd(): void {
+    const { clock, trigger } = this.#options;
+    const tell = this.#onNearEnd;
+    if (!tell || clock.now() < this.#nearEnd) return;
+    this.#onNearEnd = undefined;
+    const rows = [...this.#tasks.values()].map(({ handler, row, state }) =>
+      state === 'done' || !runsFor(handler.step, trigger) ? row : createOpenRow(row),
+    );
+    tell({ ...this.#describe(), rows: sortByPhase(rows), isProvisional: true });
+  }
+
+  #describe(): Outcome {
+    const { clock, reason, startedAt, heardAfter } = this.#options;
+    const app = this.#app === 'awaited' ? undefined : this.#app;
+    const duration = clock.now() - startedAt;
+    return { reason, duration, rows: [], heardAfter, app, cutBy: this.#cutBy };
+  }
+
   #finish(error?: ErrorInfo): Outcome {
-    const { clock, reason, startedAt, trigger, heardAfter } = this.#options;
     if (this.outcome) return this.outcome;
-    const rows: Outcome['rows'] = [];
+    this.#onNearEnd = undefined;
+    this.#cancelNearEnd?.();
     this.endApp('timeout');
-    const app = this.#app as Outcome['app'];
-    const outcome = {
-      reason,
-      duration: clock.now() - startedAt,
-      rows,
-      heardAfter,
-      app,
-      cutBy: this.#cutBy,
-    };
-    this.outcome = outcome;
+    const outcome = (this.outcome = this.#describe());
     for (const task of this.#tasks.values()) {
-      task.cut(runsFor(task.handler.step, trigger) ? error : undefined);
-      rows.push(task.row);
+      task.cut(runsFor(task.handler.step, this.#options.trigger) ? error : undefined);
+      outcome.rows.push(task.row);
     }
-    rows.sort((a, b) => a.phase - b.phase);
+    sortByPhase(outcome.rows);
     this.#resolve(outcome);
     return outcome;
   }
+}
+
+function sortByPhase(rows: Outcome['rows']): Outcome['rows'] {
+  rows.sort((a, b) => a.phase - b.phase);
+  return rows;
 }
 
 function isFunction(task: AnyTask): number {

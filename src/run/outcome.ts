@@ -1,6 +1,6 @@
 import type { HandlerReport, Report } from '../plan/report-types.js';
 import type { Reason, Step } from '../plan/types.js';
-import { isTimeout, type ErrorInfo } from '../runtime/error-info.js';
+import { describeTimeout, isTimeout, type ErrorInfo } from '../runtime/error-info.js';
 
 /** What happened in a run, before anyone judges it. */
 export interface Outcome {
@@ -16,6 +16,8 @@ export interface Outcome {
   heldBy?: string[];
   /** The deadline cut work that other listeners or functions had started. */
   hasCutWork?: boolean;
+  /** The deadline is near, and the run is still going. */
+  isProvisional?: boolean;
 }
 
 /** The row of a handler that has not run. */
@@ -36,6 +38,12 @@ export function createRow(
   if (registeredAt) row.registeredAt = registeredAt;
   if (source === 'parts') row.parts = { ok: 0, failed: 0, unfinished: 0 };
   return row;
+}
+
+/** What a provisional report says of a handler that has not ended. */
+export function createOpenRow(row: HandlerReport): HandlerReport {
+  const status = row.attempts > 0 ? 'timeout' : 'skipped';
+  return { ...row, status, error: describeTimeout('it had not ended when this report was saved') };
 }
 
 export function ranOutOfTime({ status, error }: HandlerReport): boolean {

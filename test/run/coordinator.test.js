@@ -1,4 +1,5 @@
 import test from 'ava';
+import { buildReport } from '../../src/report/build.ts';
 import { createWorld, simulate } from '../helpers/fake-world.js';
 
 const hang = [{ takes: Infinity }];
@@ -236,4 +237,38 @@ test('a handler that has a reserve is not told to add one', async (t) => {
     { name: 'flush', phase: 2, reserve: 100, does: hang },
   ]);
   t.regex(rows.flush.error.message, /by "hog". It needs more than the 100 ms that are reserved/);
+});
+
+for (const [title, first, at, statuses] of [
+  ['waits', { takes: 780 }, 750, ['timeout', 'skipped']],
+  ['blocks', { takes: 790, blocks: true }, 790, ['ok', 'skipped']],
+]) {
+  test(`a run whose first handler ${title} until near the deadline tells once how it stands`, async (t) => {
+    const told = [];
+    const { report } = await simulate(
+      [
+        { where: 'main', does: [first] },
+        { where: 'main', phase: 2, does: [{ takes: 100, blocks: true }] },
+        { on: 'SIGHUP', phase: 3 },
+      ],
+      {},
+      { onNearEnd: (outcome) => told.push(structuredClone(buildReport(outcome, 0))) },
+    );
+    t.like(told, [{ status: 'timeout', exitCode: 124, provisional: true, duration: at }]);
+    t.deepEqual(
+      told.flatMap(({ handlers }) => handlers.map(({ status }) => status)),
+      [...statuses, 'skipped'],
+    );
+    t.is(told[0].handlers[2].error, undefined);
+    t.like(report, { status: 'ok', provisional: undefined });
+  });
+}
+
+test('a run that ends in good time tells nothing ahead, and leaves no timer', async (t) => {
+  const { timers } = await simulate(
+    [{ does: [{ takes: 700 }] }],
+    {},
+    { onNearEnd: () => t.fail() },
+  );
+  t.is(timers.size, 0);
 });

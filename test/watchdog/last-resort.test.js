@@ -129,3 +129,56 @@ test("one instance's killer does not cut another's longer deadline", async (t) =
   });
   t.like(result, { code: 0, lines: ['saved'] });
 });
+
+for (const path of ['a signal', 'process.exit()', 'a rescue']) {
+  test(`after ${path}, a kill near the deadline leaves a provisional report`, async (t) => {
+    const app = await startService(
+      t,
+      ({ createShutdown, block, args }) => {
+        const shutdown = createShutdown({ timeout: 2000 });
+        shutdown.register(() => args === 'a rescue' && block(), { name: 'first' });
+        shutdown.register('./kill.js', { name: 'open', phase: 2, reserve: 1000 });
+        if (args === 'process.exit()') process.on('SIGTERM', () => process.exit());
+        return shutdown;
+      },
+      {
+        args: path,
+        files: {
+          'kill.js': `import { existsSync } from 'node:fs';
+            export default () => {
+              while (!existsSync('report.json'));
+              process.kill(process.pid, 'SIGKILL');
+            };`,
+        },
+      },
+    );
+    t.like(await app.kill(), {
+      signal: 'SIGKILL',
+      report: { status: 'timeout', exitCode: 124, provisional: true },
+      rows: {
+        first: { status: path === 'a rescue' ? 'timeout' : 'ok' },
+        open: { status: 'timeout', attempts: 1 },
+      },
+    });
+  });
+}
+
+for (const reportFile of ['report.json', '/dev/stdout']) {
+  test(`a run that succeeds near the deadline leaves only its final report in ${reportFile}`, async (t) => {
+    const { code, lines, report } = await shutDown(
+      t,
+      ({ createShutdown, block, args }) => {
+        const shutdown = createShutdown({ timeout: 2000, reportFile: args });
+        shutdown.register(({ timeLeft }) => block(timeLeft() - 240));
+        shutdown.register(() => {});
+      },
+      { args: reportFile },
+    );
+    const saved = report ? [report] : lines.map((line) => JSON.parse(line));
+    t.is(code, 0);
+    t.deepEqual(
+      saved.map(({ status, provisional }) => [status, provisional]),
+      [['ok', undefined]],
+    );
+  });
+}

@@ -1,5 +1,5 @@
 import { buildReport } from '../../src/report/build.js';
-import { isText, publish } from '../../src/report/publish.js';
+import { isText, publish, saveProvisional } from '../../src/report/publish.js';
 import type { Outcome } from '../../src/run/outcome.js';
 import { clock, sleepUntil } from '../../src/runtime/clock.js';
 import { EXIT_TIMEOUT, PendingRuns, Risk } from '../../src/runtime/shared-state.js';
@@ -46,6 +46,11 @@ export class RescueEnding {
   /** The exit has been forced, so the waits count from now. */
   hurry(): void {
     this.deadline = Math.min(this.deadline, clock.now());
+  }
+
+  reportProvisionally(outcome: Outcome): void {
+    const { file } = this.#data.targets;
+    if (file) saveProvisional(buildReport(outcome, this.#latest.ending?.ownCode ?? 0), file);
   }
 
   /** Returns the exit code. */

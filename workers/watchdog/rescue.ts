@@ -134,6 +134,7 @@ export class Rescue {
       policy,
       earlier: progress,
       findObstacle,
+      onNearEnd: (outcome) => this.#ending?.reportProvisionally(outcome),
     });
   }
 }
