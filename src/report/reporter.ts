@@ -53,7 +53,7 @@ export class Reporter {
     const outcome = this.#hooks.complete(given);
     const basis = `${this.ownCode} ${outcome.cutBy} ${outcome.linger?.status}`;
     if (this.#last && this.#basis === basis) return this.#last;
-    const report = this.judge(given);
+    const report = this.#build(outcome);
     const targets: ReportTargets = this.#last
       ? { ...this.targets, print: 'nothing' }
       : this.targets;
@@ -83,15 +83,7 @@ export class Reporter {
   }
 
   judge(outcome: Outcome): Report {
-    const report = buildReport(this.#hooks.complete(outcome), this.ownCode);
-    void callSafely('`exitCode`', () => {
-      const code = this.#settings.exitCode?.(report) ?? report.exitCode;
-      if (!anExitCode.accepts(code)) {
-        throw new TypeError(`It returned ${showValue(code)}. Return ${anExitCode.expected}.`);
-      }
-      report.exitCode = code;
-    });
-    return report;
+    return this.#build(this.#hooks.complete(outcome));
   }
 
   /** Calls the reporter function and the `end` listeners, once. Returns whether it did now. */
@@ -104,5 +96,17 @@ export class Reporter {
       this.reporting = callSafely('`reporter`', () => reporter(report));
     this.#hooks.onEnd(report);
     return true;
+  }
+
+  #build(outcome: Outcome): Report {
+    const report = buildReport(outcome, this.ownCode);
+    void callSafely('`exitCode`', () => {
+      const code = this.#settings.exitCode?.(report) ?? report.exitCode;
+      if (!anExitCode.accepts(code)) {
+        throw new TypeError(`It returned ${showValue(code)}. Return ${anExitCode.expected}.`);
+      }
+      report.exitCode = code;
+    });
+    return report;
   }
 }
