@@ -66,6 +66,11 @@ export function sleepUntil(time: number): Promise<void> {
   return new Promise((resolve) => clock.at(time, resolve));
 }
 
+/** Blocks this thread. */
+export function sleepSync(ms: number): void {
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+}
+
 /** Resolves in a later turn of the event loop. */
 export function nextTurn(): Promise<void> {
   return sleepUntil(0);

@@ -2,7 +2,7 @@
 // returns hangs it; and a handler's thread must not be ended under a write.
 import { SHORT_WAIT_MS } from '../timing.js';
 import { fs } from './builtins.js';
-import { clock } from './clock.js';
+import { clock, sleepSync } from './clock.js';
 import { tryCall } from './errors.js';
 import { HAS_EXECVE } from './execve.js';
 
@@ -58,7 +58,7 @@ export function mayHaveUnlistedJob(): boolean {
 export function staysBusy(ms: number, except?: string): boolean {
   for (const limit = clock.now() + ms; clock.now() < limit;) {
     if (listBusyStates()?.every((state) => !state || state === except)) return false;
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
+    sleepSync(2);
   }
   return true;
 }

@@ -2,7 +2,7 @@
 // A reader that has stalled must not cost the handler its time, nor the machine its memory.
 import type { ChildMessage } from '../../src/executors/protocol.js';
 import { fs } from '../../src/runtime/builtins.js';
-import { clock } from '../../src/runtime/clock.js';
+import { clock, sleepSync } from '../../src/runtime/clock.js';
 import { tryCall } from '../../src/runtime/errors.js';
 import type { Fd } from '../../src/runtime/output.js';
 import { wrapGetter } from '../../src/runtime/patch.js';
@@ -82,7 +82,7 @@ class Output {
       const written = this.#tryToWrite(next);
       if (written === undefined) {
         if (clock.now() > (this.#stalledAt ??= clock.now()) + patience) return;
-        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);
+        sleepSync(1);
         continue;
       }
       this.#stalledAt = undefined;
