@@ -22,7 +22,7 @@ export class Rescue {
   readonly #output: DirectOutput;
   readonly #executors: Executors;
   /** The open handlers for which no runner is being started yet. */
-  #unexpected: Step[];
+  readonly #unexpected: Step[] = [];
   #run: Run | undefined;
   #ending: RescueEnding | undefined;
   #isForced = false;
@@ -44,13 +44,14 @@ export class Rescue {
       isRescue: true,
     });
     this.#executors.env = env;
-    this.#unexpected = journal
-      .listOpen()
-      .flatMap(({ step, attempt }) => (!attempt || step.source === 'parts' ? step : []));
-    // Starting a runner keeps a core busy, so the handlers with a `reserve` have the first turn.
-    this.#expect(({ reserve }) => Boolean(reserve));
+    for (const { step, attempt } of journal.listOpen()) {
+      if (attempt && step.source !== 'parts') continue;
+      // Starting a runner keeps a core busy, so the handlers with a `reserve` have the first turn.
+      if (step.reserve) this.#executors.expect(step);
+      else this.#unexpected.push(step);
+    }
     this.#executors.warm();
-    const expectRest = (): void => this.#expect(() => true);
+    const expectRest = (): void => this.#expectRest();
     void this.#executors.ready().then(expectRest, expectRest);
   }
 
@@ -68,7 +69,7 @@ export class Rescue {
   /** Finishes the run, reports, and sees to it that the process ends. */
   async run(main: MainThreadLink): Promise<void> {
     const journal = this.#journal;
-    this.#expect(() => true);
+    this.#expectRest();
     journal.read();
     main.listen(() => this.force());
     const locating = main.isInsideExit ? undefined : main.locate();
@@ -95,9 +96,8 @@ export class Rescue {
     await ending.exit(code, this.#executors.isModuleRunning || (await halting) === true);
   }
 
-  #expect(isDue: (step: Step) => boolean): void {
-    for (const step of this.#unexpected.filter(isDue)) this.#executors.expect(step);
-    this.#unexpected = this.#unexpected.filter((step) => !isDue(step));
+  #expectRest(): void {
+    for (const step of this.#unexpected.splice(0)) this.#executors.expect(step);
   }
 
   /** As in any run, a module is to be on its thread before a function of its phase can block. */
