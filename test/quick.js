@@ -6,7 +6,7 @@ const IN_PROCESS = ['run', 'plan', 'report/text.test.js', 'watchdog/heartbeat.te
 /** By file, patterns for the titles. CONTRIBUTING.md says which holds what. */
 const GUARANTEES = {
   'instance/faults': ['a handler that spins*: a flush of one second*', '*FIFO: the flush*'],
-  'watchdog/rescue': ['*all of its reserve*from the start', 'no handler runs twice*255 ms*'],
+  'watchdog/rescue': ['*all of its reserve*from the start*', 'no handler runs twice*255 ms*'],
   'watchdog/takeover': ['a main thread that comes back*', 'retries go on*'],
   'executors/threads': ['spinning handlers do not starve*', 'thread: lines logged before*'],
   'executors/every-path': ['thread, process.exit() during*', 'process, a main thread that spins*'],

@@ -1,4 +1,3 @@
-import test from 'ava';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import {
@@ -10,6 +9,7 @@ import {
   writeProgram,
 } from '../helpers/app.js';
 import { eventually, isAlive, startChild } from '../helpers/child.js';
+import test from '../helpers/test.js';
 
 const CLI = join(ROOT, 'dist/cli.js');
 const APP = writeProgram(({ createShutdown, sleep }) => {

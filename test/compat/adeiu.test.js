@@ -1,5 +1,5 @@
-import test from 'ava';
 import { compareWith } from '../helpers/differential.js';
+import test from '../helpers/test.js';
 
 const { same, differs, run } = compareWith(test, 'adeiu');
 

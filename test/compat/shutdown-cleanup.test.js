@@ -1,5 +1,5 @@
-import test from 'ava';
 import { compareWith } from '../helpers/differential.js';
+import test, { timed } from '../helpers/test.js';
 
 const { same, run } = compareWith(test, 'shutdown-cleanup');
 
@@ -238,17 +238,20 @@ test('the older forms work, and an event without an argument passes its name', a
 });
 
 for (const options of [{}, { signal: 'SIGTERM' }]) {
-  test(`setShutdownTimeout(500) holds against a function that spins, with ${JSON.stringify(options)}`, async (t) => {
-    const program = ({ lib, log, block, hold, args }) => {
-      lib.setShutdownTimeout(500);
-      lib.registerHandler(() => block(), args);
-      hold();
-      log('ready');
-    };
-    const { code, ms } = await run(t, program, { args: options });
-    t.is(code, 1);
-    t.true(ms < 1500);
-  });
+  timed(
+    `setShutdownTimeout(500) holds against a function that spins, with ${JSON.stringify(options)}`,
+    async (t) => {
+      const program = ({ lib, log, block, hold, args }) => {
+        lib.setShutdownTimeout(500);
+        lib.registerHandler(() => block(), args);
+        hold();
+        log('ready');
+      };
+      const { code, ms } = await run(t, program, { args: options });
+      t.is(code, 1);
+      t.true(ms < 1500);
+    },
+  );
 }
 
 test('a module gets the same argument and is terminated; errors are printed; DEBUG traces', async (t) => {
@@ -289,9 +292,9 @@ same(
 same(
   "a signal's own handler can set the timeout",
   ({ lib, log, sleep, hold }) => {
-    lib.setShutdownTimeout(100);
-    lib.registerHandler(() => lib.setShutdownTimeout(1900) ?? sleep(200), { signal: 'SIGTERM' });
-    lib.registerHandler(() => sleep(400).then(() => log('saved')));
+    lib.setShutdownTimeout(500);
+    lib.registerHandler(() => lib.setShutdownTimeout(1900) ?? sleep(600), { signal: 'SIGTERM' });
+    lib.registerHandler(() => sleep(700).then(() => log('saved')));
     hold();
     log('ready');
   },

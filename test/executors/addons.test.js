@@ -1,6 +1,6 @@
 // Any call of process.dlopen() marks a thread as having an addon. test/integration has a real one.
-import test from 'ava';
 import { shutDown } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 const MODULE = `try { process.dlopen({}, 'missing.node'); } catch {}
   export const hang = () => new Promise(() => process.on('exit', () => console.log('listener')));

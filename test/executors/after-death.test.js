@@ -1,7 +1,7 @@
-import test from 'ava';
 import { readFileSync } from 'node:fs';
 import { readLines, startApp, startService } from '../helpers/app.js';
 import { eventually, isAlive } from '../helpers/child.js';
+import test, { timed } from '../helpers/test.js';
 
 function withLock({ createShutdown, handlers, block, log, args = {} }) {
   const { execSync } = process.getBuiltinModule('child_process');
@@ -59,15 +59,18 @@ for (const [title, args, signal, expected] of [
   ],
   ['is killed at its timeout', { handler: { export: 'logThenSpin', timeout: 200 } }, 'SIGKILL', []],
 ]) {
-  test(`an afterDeath handler ${title}, and leaves no orphan`, async (t) => {
-    const app = await startService(t, withLock, {
-      args,
-      flags: ['--max-old-space-size=128'],
-      prefix: ['sh', '-c', 'ulimit -c 0; exec "$0" "$@"'],
-    });
-    void app.kill(signal);
-    t.deepEqual(await settle(t, app), expected);
-  });
+  (title.includes('rescue') ? timed : test)(
+    `an afterDeath handler ${title}, and leaves no orphan`,
+    async (t) => {
+      const app = await startService(t, withLock, {
+        args,
+        flags: ['--max-old-space-size=128'],
+        prefix: ['sh', '-c', 'ulimit -c 0; exec "$0" "$@"'],
+      });
+      void app.kill(signal);
+      t.deepEqual(await settle(t, app), expected);
+    },
+  );
 }
 
 test('it runs even if the application dies before the child has started, and can still log', async (t) => {

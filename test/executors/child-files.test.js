@@ -1,8 +1,8 @@
 // What an isolated child does to the temporary folder, and to our stdout and stderr.
-import test from 'ava';
 import { spawnSync } from 'node:child_process';
 import { readLines, runScript, shutDown, startService } from '../helpers/app.js';
 import { eventually } from '../helpers/child.js';
+import test, { timed } from '../helpers/test.js';
 
 const MOUNT =
   'mkdir small && mount -t tmpfs -o size=8m small small && TMPDIR=$PWD/small exec "$0" "$@"';
@@ -75,18 +75,21 @@ test("a subprocess's output arrives after a death", async (t) => {
   });
 });
 
-test('against a stalled reader, 300 MB of output cost neither the memory nor the handler', async (t) => {
-  const files = withModule(`const line = Buffer.alloc(1e6, 'x');
+timed(
+  'against a stalled reader, 300 MB of output cost neither the memory nor the handler',
+  async (t) => {
+    const files = withModule(`const line = Buffer.alloc(1e6, 'x');
     for (let count = 0; count < 300; count++) process.stdout.write(line);
     const peak = (pid) => /VmHWM:\\s+(\\d+)/.exec(fs.readFileSync('/proc/' + pid + '/status', 'utf8'))[1] / 1024;
     fs.writeFileSync('appended', String(Math.max(peak('self'), peak(process.ppid))))`);
-  const app = await startService(t, isolated, { args: { timeout: 3000 }, files });
-  app.child.stdout.pause();
-  void app.kill();
-  const { code, ms } = await app.exited;
-  t.deepEqual([code, ms < 3500, readLines(app)[0] < 150], [0, true, true]);
-  t.regex(app.output.stderr, /\d+ bytes of a handler's output were dropped/);
-});
+    const app = await startService(t, isolated, { args: { timeout: 3000 }, files });
+    app.child.stdout.pause();
+    void app.kill();
+    const { code, ms } = await app.exited;
+    t.deepEqual([code, ms < 3500, readLines(app)[0] < 150], [0, true, true]);
+    t.regex(app.output.stderr, /\d+ bytes of a handler's output were dropped/);
+  },
+);
 
 test('a reader that stalls, and comes back after the handler, gets all of its output', async (t) => {
   const files = withModule(

@@ -1,7 +1,7 @@
-import test from 'ava';
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { PERMISSIONS, readLines, shutDown, statuses } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 function withModule({ createShutdown, handlers, args: { isolate, options } }) {
   const shutdown = createShutdown(options);

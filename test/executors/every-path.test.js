@@ -1,9 +1,9 @@
 // Every way to give data, on every path to the end of the process.
-import test from 'ava';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { CELLS, listContents } from '../fixtures/payloads.js';
 import { runScript } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 const PAYLOADS = new URL('../fixtures/payloads.js', import.meta.url).href;
 const NATIVE = 'a main thread in a native call';

@@ -1,5 +1,5 @@
-import test from 'ava';
 import { readLines, runScript, shutDown, startApp, statuses } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 function registerFile({ createShutdown, args }) {
   const shutdown = createShutdown();

@@ -1,5 +1,5 @@
-import test from 'ava';
 import { readLines, runScript, shutDown } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 /** `args.parts` is the text of the `parts` function. */
 async function withParts({ createShutdown, handlers, block, args: { parts, before, ...options } }) {

@@ -1,7 +1,7 @@
-import test from 'ava';
 import { readFileSync } from 'node:fs';
 import { runScript, shutDown, startService, statuses } from '../helpers/app.js';
 import { eventually, isAlive } from '../helpers/child.js';
+import test, { timed } from '../helpers/test.js';
 
 function isolated({ createShutdown, handlers, args }) {
   const shutdown = createShutdown();
@@ -52,7 +52,7 @@ test('neither a Ctrl+C to the group nor a SIGTERM to every process kills the chi
   t.like(await app.done, { code: 0, stderr: '', lines: ['begin 0', 'end 0', 'after'] });
 });
 
-test('a child needs nothing of the main thread for its large data or its output', async (t) => {
+timed('a child needs nothing of the main thread for its large data or its output', async (t) => {
   const result = await shutDown(t, ({ createShutdown, handlers, block }) => {
     const shutdown = createShutdown({ timeout: 2500 });
     const data = () => Buffer.alloc(5e6);

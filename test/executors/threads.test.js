@@ -1,5 +1,5 @@
-import test from 'ava';
 import { runScript, shutDown, statuses } from '../helpers/app.js';
+import test, { timed } from '../helpers/test.js';
 
 /** One handler from the fixtures, with a healthy one beside it and another after it. */
 function withNeighbours({ createShutdown, handlers, faults, args }) {
@@ -36,16 +36,19 @@ for (const isolate of ['thread', 'process']) {
     t.deepEqual([code, stderr], [0, '']);
   });
 
-  test(`${isolate}: a spinning module is terminated, and the report says where it was`, async (t) => {
-    const { rows, code, stderr } = await run(t, {
-      isFault: true,
-      export: 'spinsAfterAwait',
-      timeout: 300,
-    });
-    t.is(code, 124);
-    t.regex(rows.subject.stuckAt, /^at spins \(.*faults\.js:\d+:\d+\)\nat .*spinsAfterAwait/);
-    t.regex(stderr, /timeout {2}subject.*stuck at spins \(faults\.js:\d+:\d+\)/);
-  });
+  timed(
+    `${isolate}: a spinning module is terminated, and the report says where it was`,
+    async (t) => {
+      const { rows, code, stderr } = await run(t, {
+        isFault: true,
+        export: 'spinsAfterAwait',
+        timeout: 300,
+      });
+      t.is(code, 124);
+      t.regex(rows.subject.stuckAt, /^at spins \(.*faults\.js:\d+:\d+\)\nat .*spinsAfterAwait/);
+      t.regex(stderr, /timeout {2}subject.*stuck at spins \(faults\.js:\d+:\d+\)/);
+    },
+  );
 
   for (const [name, status] of [
     ['failRichly', 'failed'],
@@ -94,7 +97,7 @@ for (const isolate of ['thread', 'process']) {
     ['pollSignal', 'saw the abort', 'timeout'],
     ['checkpoint', 'checkpoint', 'ok'],
   ]) {
-    test(`${isolate}: ${name} learns of its timeout before it is terminated`, async (t) => {
+    timed(`${isolate}: ${name} learns of its timeout before it is terminated`, async (t) => {
       const { rows, lines } = await run(t, { export: name, timeout: 400 });
       t.true(lines.includes(line));
       t.is(rows.subject.status, status);
@@ -118,19 +121,22 @@ for (const isolate of ['thread', 'process']) {
   });
 }
 
-test('spinning handlers do not starve a healthy one, and the main loop keeps turning', async (t) => {
-  const result = await shutDown(t, ({ createShutdown, handlers, faults, log }) => {
-    const shutdown = createShutdown({ timeout: 2500 });
-    for (let count = 0; count < 4; count++) shutdown.register(faults, { export: 'spins' });
-    shutdown.register(handlers, { name: 'healthy', data: 'healthy' });
-    let ticks = 0;
-    shutdown.on('start', () => setInterval(() => ticks++, 10));
-    shutdown.on('end', () => log(ticks));
-    return shutdown;
-  });
-  t.is(result.rows.healthy.status, 'ok');
-  t.true(Number(result.lines.at(-1)) > 50);
-});
+timed(
+  'spinning handlers do not starve a healthy one, and the main loop keeps turning',
+  async (t) => {
+    const result = await shutDown(t, ({ createShutdown, handlers, faults, log }) => {
+      const shutdown = createShutdown({ timeout: 2500 });
+      for (let count = 0; count < 4; count++) shutdown.register(faults, { export: 'spins' });
+      shutdown.register(handlers, { name: 'healthy', data: 'healthy' });
+      let ticks = 0;
+      shutdown.on('start', () => setInterval(() => ticks++, 10));
+      shutdown.on('end', () => log(ticks));
+      return shutdown;
+    });
+    t.is(result.rows.healthy.status, 'ok');
+    t.true(Number(result.lines.at(-1)) > 50);
+  },
+);
 
 test('with one thread, handlers take turns and each has its whole timeout', async (t) => {
   const { lines, code } = await shutDown(t, ({ createShutdown, handlers }) => {
@@ -247,7 +253,7 @@ test('a program with functions only never loads piscina', async (t) => {
   t.deepEqual(lines, ['false', 'true', 'ran']);
 });
 
-test('no stack is read while a thread is ending, since Node can segfault on that', async (t) => {
+timed('no stack is read while a thread is ending, since Node can segfault on that', async (t) => {
   const { lines, code } = await runScript(t, async ({ createShutdown, faults, handlers, log }) => {
     const { Session } = process.getBuiltinModule('inspector');
     const post = Reflect.get(Session.prototype, 'post');

@@ -1,4 +1,3 @@
-import test from 'ava';
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import {
@@ -11,6 +10,7 @@ import {
   startService,
 } from '../helpers/app.js';
 import { eventually } from '../helpers/child.js';
+import test, { timed } from '../helpers/test.js';
 
 /** Each way in which process.exit() would hang, and the code that the run deserves. */
 const CODES = { thread: 124, read: 0, crypto: 124, spin: 124, native: 124 };
@@ -212,8 +212,9 @@ const hasScript = spawnSync('script', ['--version']).status === 0;
 
 for (const way of ['reraise', 'execve', 'the watchdog']) {
   const options = { args: way, isService: false };
+  const declare = way === 'the watchdog' ? timed : test;
 
-  test(`a shared pipe is blocking again after an exit by ${way}`, async (t) => {
+  declare(`a shared pipe is blocking again after an exit by ${way}`, async (t) => {
     const command = [
       'sh',
       '-c',
@@ -224,7 +225,7 @@ for (const way of ['reraise', 'execve', 'the watchdog']) {
     t.is(Number.parseInt(/^started\nflags:\s+(\d+)/.exec(stdout)[1], 8) & 0o4000, 0);
   });
 
-  (hasScript ? test : test.skip)(
+  (hasScript ? declare : test.skip)(
     `a terminal is not left raw by ${way} (needs script)`,
     async (t) => {
       const command = ['script', '-qec', `"${process.execPath}" app.js; stty -a`, '/dev/null'];

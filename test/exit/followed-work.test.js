@@ -1,10 +1,10 @@
 // Work that plain Node would have finished.
-import test from 'ava';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { readLines } from '../helpers/app.js';
 import { startSource } from '../helpers/docs.js';
+import test, { timed } from '../helpers/test.js';
 
 const TOOLS = `import cp from 'node:child_process';
   import crypto from 'node:crypto';
@@ -132,7 +132,7 @@ for (const [title, code] of [
     "fs.readFile('fifo', () => {}); return sleep(50).then(() => fs.writeFileSync('fifo', ''))",
   ],
 ]) {
-  test(`the exit does not wait for a function's work in ${title}`, async (t) => {
+  timed(`the exit does not wait for a function's work in ${title}`, async (t) => {
     const result = await run(
       t,
       `cp.execSync('mkfifo fifo'); const server = net.createServer();

@@ -1,4 +1,3 @@
-import test from 'ava';
 import {
   PERMISSIONS,
   readLines,
@@ -8,6 +7,7 @@ import {
   statuses,
 } from '../helpers/app.js';
 import { eventually } from '../helpers/child.js';
+import test, { timed } from '../helpers/test.js';
 
 for (const isolate of ['thread', 'process']) {
   for (const when of ['at the signal', 'while the module runs']) {
@@ -102,23 +102,26 @@ test('inside the exit, each kind of function gets its true outcome', async (t) =
 });
 
 for (const hog of ['function', 'module', 'exit listener']) {
-  test(`inside the exit, a ${hog} that spins costs neither the flush nor the deadline`, async (t) => {
-    const result = await shutDown(
-      t,
-      ({ createShutdown, handlers, faults, block, args }) => {
-        const shutdown = createShutdown({ timeout: 1500 });
-        if (args === 'function') shutdown.register(() => block());
-        if (args === 'module') shutdown.register(faults, { export: 'spins' });
-        if (args === 'exit listener') process.on('exit', () => block());
-        shutdown.register(handlers, { phase: 2, reserve: 600, data: () => 'saved' });
-        process.on('SIGTERM', () => process.exit(0));
-        return shutdown;
-      },
-      { args: hog },
-    );
-    t.like(result, { code: 124, lines: ['saved'], report: { exitCode: 124 } });
-    t.true(result.ms < 2500);
-  });
+  timed(
+    `inside the exit, a ${hog} that spins costs neither the flush nor the deadline`,
+    async (t) => {
+      const result = await shutDown(
+        t,
+        ({ createShutdown, handlers, faults, block, args }) => {
+          const shutdown = createShutdown({ timeout: 1500 });
+          if (args === 'function') shutdown.register(() => block());
+          if (args === 'module') shutdown.register(faults, { export: 'spins' });
+          if (args === 'exit listener') process.on('exit', () => block());
+          shutdown.register(handlers, { phase: 2, reserve: 600, data: () => 'saved' });
+          process.on('SIGTERM', () => process.exit(0));
+          return shutdown;
+        },
+        { args: hog },
+      );
+      t.like(result, { code: 124, lines: ['saved'], report: { exitCode: 124 } });
+      t.true(result.ms < 2500);
+    },
+  );
 }
 
 test('a module that was running is retried, and one that dies is seen to', async (t) => {
@@ -309,7 +312,7 @@ test("inside the exit, another instance's rescue does not hold up a function", a
   t.regex(result.stderr, /ok +slow/);
 });
 
-test('after a function was cut off, a process.exit() is trapped no longer', async (t) => {
+timed('after a function was cut off, a process.exit() is trapped no longer', async (t) => {
   const result = await runScript(
     t,
     ({ createShutdown, block, log }) => {
@@ -328,36 +331,39 @@ test('after a function was cut off, a process.exit() is trapped no longer', asyn
 
 for (const place of ["a source's finally", 'the exitCode option']) {
   for (const act of ['exits', 'spins']) {
-    test(`inside the exit, ${place} that ${act} costs neither the flush nor the report`, async (t) => {
-      const result = await runScript(
-        t,
-        async ({ createShutdown, handlers, faults, args }) => {
-          const fault = Reflect.get(await import(faults), args.act);
-          const exitCode = args.place.includes('exitCode') ? fault : undefined;
-          const shutdown = createShutdown({ timeout: 2500, triggers: ['exit'], exitCode });
-          shutdown.register(faults, {
-            export: 'neverSettles',
-            timeout: 100,
-            *parts() {
-              try {
-                for (;;) yield 1;
-              } finally {
-                if (!exitCode) fault();
-              }
-            },
-          });
-          shutdown.register(handlers, {
-            phase: 2,
-            reserve: 1000,
-            timeout: 200,
-            data: () => 'saved',
-          });
-          await shutdown.ready();
-          process.exit(0);
-        },
-        { args: { place, act } },
-      );
-      t.like(result, { code: 124, lines: ['saved'], report: { exitCode: 124 } });
-    });
+    timed(
+      `inside the exit, ${place} that ${act} costs neither the flush nor the report`,
+      async (t) => {
+        const result = await runScript(
+          t,
+          async ({ createShutdown, handlers, faults, args }) => {
+            const fault = Reflect.get(await import(faults), args.act);
+            const exitCode = args.place.includes('exitCode') ? fault : undefined;
+            const shutdown = createShutdown({ timeout: 2500, triggers: ['exit'], exitCode });
+            shutdown.register(faults, {
+              export: 'neverSettles',
+              timeout: 100,
+              *parts() {
+                try {
+                  for (;;) yield 1;
+                } finally {
+                  if (!exitCode) fault();
+                }
+              },
+            });
+            shutdown.register(handlers, {
+              phase: 2,
+              reserve: 1000,
+              timeout: 200,
+              data: () => 'saved',
+            });
+            await shutdown.ready();
+            process.exit(0);
+          },
+          { args: { place, act } },
+        );
+        t.like(result, { code: 124, lines: ['saved'], report: { exitCode: 124 } });
+      },
+    );
   }
 }

@@ -1,7 +1,7 @@
-import test from 'ava';
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { createLifecycle } from '../helpers/fake-lifecycle.js';
+import test from '../helpers/test.js';
 
 const TIMEOUT = 1000;
 const ENDING = ['signal', 'early signal', 'crash', 'exit()'];

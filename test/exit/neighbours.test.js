@@ -1,10 +1,10 @@
-import test from 'ava';
 import { once } from 'node:events';
 import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
 import { createProject, ROOT, runScript, shutDown, startService } from '../helpers/app.js';
+import test, { timed } from '../helpers/test.js';
 
 function copyPackage(t) {
   const copy = createProject(t);
@@ -34,7 +34,7 @@ test('exit() on one instance runs the cleanup of the other', async (t) => {
   t.like(result, { code: 5, lines: ['other'] });
 });
 
-test('a function that spins in one instance costs neither instance its modules', async (t) => {
+timed('a function that spins in one instance costs neither instance its modules', async (t) => {
   const result = await shutDown(t, ({ createShutdown, handlers, block, sleep }) => {
     const [short, long] = [1500, 3000].map((timeout) => createShutdown({ timeout }));
     short.register(() => sleep(20).then(block));
@@ -71,7 +71,7 @@ for (const [fault, code] of [
   ['module', 124],
   ['function', 124],
 ]) {
-  test(`it exits with a debugger attached (fault: ${fault})`, async (t) => {
+  timed(`it exits with a debugger attached (fault: ${fault})`, async (t) => {
     const app = await startService(
       t,
       ({ createShutdown, faults, block, args }) => {
@@ -110,7 +110,7 @@ test('a pause at a breakpoint is no stall', async (t) => {
   t.like(await app.kill(), { code: 0, report: { reason: { type: 'signal' } } });
 });
 
-test('lastrites/adeiu exits with a debugger attached too', async (t) => {
+timed('lastrites/adeiu exits with a debugger attached too', async (t) => {
   const app = await startService(
     t,
     async () => void (await import('lastrites/adeiu')).default(() => {}),

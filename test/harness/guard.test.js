@@ -1,5 +1,5 @@
-import test from 'ava';
 import { startChild } from '../helpers/child.js';
+import test from '../helpers/test.js';
 
 /** Resolves with the teardown of a test that has run this script. */
 async function runGuarded(script, options) {

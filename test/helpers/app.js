@@ -91,9 +91,10 @@ export function runScript(t, program, options) {
   return startApp(t, program, { ...options, isService: false }).done;
 }
 
-/** Runs a command to its end, with time for an install or a build. */
+/** Runs a command to its end, with the time and the certificates for an install or a build. */
 export function runCommand(t, cwd, command, env) {
-  return startChild(t, command, { cwd, env, guard: 170_000 }).done;
+  const { NODE_EXTRA_CA_CERTS } = process.env;
+  return startChild(t, command, { cwd, env: { NODE_EXTRA_CA_CERTS, ...env }, guard: 170_000 }).done;
 }
 
 /** The lines of a file that a program wrote, if it did. */

@@ -14,7 +14,8 @@ export function startChild(t, [file, ...args], { cwd, env, guard = GUARD, mayHan
   const child = spawn(file, args, {
     cwd,
     detached: true,
-    env: { ...process.env, ...env },
+    // The traffic goes to loopback, and reading certificates doubles the start-up time of Node 20.
+    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined, ...env },
     stdio: stdio ?? ['ignore', 'pipe', 'pipe'],
   });
   const killGroup = (signal = 'SIGKILL') => {

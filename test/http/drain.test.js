@@ -1,4 +1,3 @@
-import test from 'ava';
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
@@ -12,6 +11,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { drain } from 'lastrites/http';
 import { WebSocket } from 'ws';
 import { createFolder, startService } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 async function service({ createShutdown, log, args: { kind, tls, delay, timeout, isProxied } }) {
   const { drain: drainServer } = await import('lastrites/http');

@@ -1,6 +1,6 @@
 // A server that does not simply listen once and close once.
-import test from 'ava';
 import { runScript } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 /** `program` is given the kit, `drain`, a `shutdown`, and a `server` that it can make `listen`. */
 function run(t, program, options) {

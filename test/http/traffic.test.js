@@ -1,4 +1,3 @@
-import test from 'ava';
 import { once } from 'node:events';
 import http from 'node:http';
 import http2 from 'node:http2';
@@ -7,6 +6,7 @@ import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeRequest } from '../../src/http/headers.ts';
 import { startService } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 async function service({
   createShutdown,

@@ -1,6 +1,6 @@
-import test from 'ava';
 import { createShutdown, DEFAULT_TRIGGERS } from 'lastrites';
 import { handlers } from '../helpers/kit.js';
+import test from '../helpers/test.js';
 
 const noop = () => {};
 

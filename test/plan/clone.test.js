@@ -1,5 +1,4 @@
 // A module gets what structuredClone gives, except that views bring only the span that they cover.
-import test from 'ava';
 import assert from 'node:assert/strict';
 import { deserialize, serialize } from 'node:v8';
 import fc from 'fast-check';
@@ -9,6 +8,7 @@ import {
   encodePayload,
   takeSnapshot,
 } from '../../src/plan/payload.ts';
+import test from '../helpers/test.js';
 
 const VIEWS = [Uint8Array, Uint16Array, Float64Array, DataView, Buffer];
 const SIZES = [64, 256, 2 ** 17];

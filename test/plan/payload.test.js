@@ -1,7 +1,7 @@
-import test from 'ava';
 import { createHandler } from '../../src/plan/handler.ts';
 import { createPacker } from '../../src/plan/payload.ts';
 import { Plan } from '../../src/plan/plan.ts';
+import test from '../helpers/test.js';
 
 const send = (data, transfer) => {
   const payload = createPacker({ where: 'thread' }, transfer)(data);

@@ -1,5 +1,5 @@
-import test from 'ava';
 import { runScript, shutDown } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 async function holdAll({ createShutdown, handlers, never, log, args }) {
   const once = (emitter, name) => new Promise((resolve) => emitter.once(name, resolve));

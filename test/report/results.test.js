@@ -1,7 +1,7 @@
-import test from 'ava';
 import { lstatSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { runScript, shutDown, startService } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 test('run() resolves with one shared report, and the process lives until a trigger', async (t) => {
   const app = await startService(t, async ({ createShutdown, log }) => {

@@ -1,7 +1,7 @@
-import test from 'ava';
 import { describeError } from '../../src/runtime/error-info.ts';
 import { buildReport } from '../../src/report/build.ts';
 import { formatReport } from '../../src/report/text.ts';
+import test from '../helpers/test.js';
 
 const error = { name: 'Error', message: 'no luck' };
 const row = (status, more) => ({

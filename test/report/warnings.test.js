@@ -1,6 +1,6 @@
 // Mistakes that would otherwise be silent.
-import test from 'ava';
 import { runScript, shutDown, startApp } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 for (const path of ['beforeExit', 'exit']) {
   test(`data whose class a clone empties draws one warning, on ${path}`, async (t) => {

@@ -1,6 +1,6 @@
-import test from 'ava';
 import { Budget } from '../../src/run/budget.ts';
 import { simulate } from '../helpers/fake-world.js';
+import test from '../helpers/test.js';
 
 test('a budget that is resumed keeps the overtime that was granted, and sees a late start', (t) => {
   const policy = { timeout: 9000, sharesDeadline: true };

@@ -1,6 +1,6 @@
-import test from 'ava';
 import { buildReport } from '../../src/report/build.ts';
 import { createWorld, simulate } from '../helpers/fake-world.js';
+import test from '../helpers/test.js';
 
 const hang = [{ takes: Infinity }];
 const fail = [{ status: 'failed' }];

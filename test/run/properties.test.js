@@ -1,6 +1,6 @@
-import test from 'ava';
 import fc from 'fast-check';
 import { simulate } from '../helpers/fake-world.js';
+import test from '../helpers/test.js';
 
 const act = fc.record({
   takes: fc.oneof(fc.nat(50), fc.nat(3000), fc.constant(Infinity)),

@@ -1,6 +1,6 @@
-import test from 'ava';
 import fc from 'fast-check';
 import { simulate } from '../helpers/fake-world.js';
+import test from '../helpers/test.js';
 
 const LOST = new Error('cursor lost');
 const act = fc.record({

@@ -1,7 +1,7 @@
-import test from 'ava';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { startService } from '../helpers/app.js';
+import test, { timed } from '../helpers/test.js';
 
 async function writeThenFlush({
   createShutdown,
@@ -39,7 +39,7 @@ for (const where of ['main', 'thread', 'process', 'exit', 'rescue']) {
     ['closed pipe', 'destroy'],
     ['stalled reader', 'pause'],
   ]) {
-    test(`${where}: a ${reader} neither stops the cleanup nor breaks the deadline`, async (t) => {
+    timed(`${where}: a ${reader} neither stops the cleanup nor breaks the deadline`, async (t) => {
       const app = await startService(t, writeThenFlush, { args: { where, timeout: 1500 } });
       for (const stream of [app.child.stdout, app.child.stderr]) stream[action]();
       void app.kill();

@@ -1,6 +1,6 @@
-import test from 'ava';
 import { findTaskLimit } from '../../src/runtime/task-limit.ts';
 import { NODE_MAJOR, runScript } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 for (const [title, groups, limits, expected] of [
   ['its own cgroup', '0::/a/b', { 'a/b': [20, 19], a: ['max', 30] }, [20, 19]],

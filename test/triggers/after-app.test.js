@@ -1,5 +1,5 @@
-import test from 'ava';
 import { runScript, shutDown, startService } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 /** An application whose listener takes 300 ms to change `state`, and then ends in the way `args.end`. */
 function ownShutdown({ createShutdown, handlers, block, sleep, log, args }) {

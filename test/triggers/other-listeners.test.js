@@ -1,7 +1,7 @@
-import test from 'ava';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { createProject, runCommand, runScript, shutDown, startService } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 /** `args.listener` is the text of a SIGTERM listener, which can use `shutdown` and the kit. */
 async function withListener({ createShutdown, args: { add = 'on', options } }) {
@@ -200,7 +200,9 @@ for (const kind of ['throw', 'reject']) {
 async function rejectAndLive({ createShutdown, sleep, log, args }) {
   if (args) createShutdown(args);
   void Promise.reject(new Error('floating'));
-  log(await sleep(100, 'alive'));
+  // Where the rejection is fatal, the process has to be gone by then, however slow the machine is.
+  const isFatal = args?.triggers || /throw|strict/.test(process.env.NODE_OPTIONS ?? '');
+  log(await sleep(isFatal ? 5000 : 100, 'alive'));
 }
 
 for (const mode of ['throw', 'strict', 'warn', 'warn-with-error-code', 'none']) {

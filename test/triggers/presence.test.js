@@ -1,7 +1,7 @@
 // What a program does is the same with us as without.
-import test from 'ava';
 import { spawnSync } from 'node:child_process';
 import { runScript, startService } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 const see = ({ code, signal, lines }) => ({ code, signal, lines });
 

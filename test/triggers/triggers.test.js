@@ -1,6 +1,6 @@
-import test from 'ava';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { runScript, shutDown, startService, statuses } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 function logReason({ createShutdown, log, args }) {
   const shutdown = createShutdown(args);

@@ -1,4 +1,3 @@
-import test from 'ava';
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -8,6 +7,7 @@ import { audit } from '../../examples/collector/read-back.js';
 import { createFolder, createProject, ROOT, writeFiles } from '../helpers/app.js';
 import { startChild } from '../helpers/child.js';
 import { readSnippets, startSource } from '../helpers/docs.js';
+import test from '../helpers/test.js';
 
 function start(t, name, { args = [], files } = {}) {
   const cwd = createFolder(t, files);

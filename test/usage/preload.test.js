@@ -1,8 +1,8 @@
 // The recipe for a program that you do not own, against generated programs that run with it and without.
-import test from 'ava';
 import fc from 'fast-check';
 import { readLines } from '../helpers/app.js';
 import { readSnippets, startSource } from '../helpers/docs.js';
+import test from '../helpers/test.js';
 
 const FILES = {
   'shutdown.js': readSnippets('docs/recipes.md', 'A program that you do not own')[0],

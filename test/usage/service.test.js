@@ -1,5 +1,4 @@
 // examples/service, restarted under load beside a sink that keeps what it is sent.
-import test from 'ava';
 import { once } from 'node:events';
 import { readdirSync, rmSync } from 'node:fs';
 import { createServer } from 'node:http';
@@ -8,6 +7,7 @@ import { buffer } from 'node:stream/consumers';
 import { gunzipSync } from 'node:zlib';
 import { createFolder, ROOT } from '../helpers/app.js';
 import { eventually, startChild } from '../helpers/child.js';
+import test, { timed } from '../helpers/test.js';
 
 const SERVER = join(ROOT, 'examples/service/server.js');
 const RESTARTS = 2;
@@ -94,7 +94,7 @@ for (const [ending, source, expected] of [
   ['a crash', "throw new Error('boom')", 1],
   ['process.exit()', 'process.exit(3)', 3],
 ]) {
-  test(`after ${ending}, the events are delivered and the log says why it stopped`, async (t) => {
+  timed(`after ${ending}, the events are delivered and the log says why it stopped`, async (t) => {
     const sink = await startSink(t, 'healthy');
     const preload = `data:text/javascript,process.on('SIGWINCH', () => { ${source} })`;
     const app = await startServer(t, sink, createFolder(t), ['--import', preload]);

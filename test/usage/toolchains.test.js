@@ -1,9 +1,9 @@
-import test from 'ava';
 import { cpSync, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { JAVASCRIPT, NEEDS_LOADER, RAN, typeScript } from '../fixtures/projects.js';
 import { bin, createProject, ROOT, runCommand } from '../helpers/app.js';
 import { createPackedProject } from '../helpers/packed.js';
+import test from '../helpers/test.js';
 
 const node = process.execPath;
 const run = (t, cwd, ...command) => runCommand(t, cwd, command);

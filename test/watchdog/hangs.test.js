@@ -1,6 +1,6 @@
 // Programs that leave the process in a state from which it might never end.
-import test from 'ava';
 import { runScript, shutDown, startService } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 test('a function may sleep in Atomics.wait on a main thread that was parked inside one', async (t) => {
   const result = await shutDown(t, ({ createShutdown, handlers, log }) => {

@@ -1,5 +1,5 @@
-import test from 'ava';
 import { Heartbeat } from '../../src/watchdog/heartbeat.ts';
+import test from '../helpers/test.js';
 
 test('either a beat succeeds or the takeover does', (t) => {
   const heartbeat = new Heartbeat();

@@ -1,7 +1,7 @@
 // The kill that needs none of our threads. test/integration/injected-faults.test.js breaks each step.
-import test from 'ava';
 import { HAS_EXECVE, PERMISSIONS, runScript, shutDown, startService } from '../helpers/app.js';
 import { eventually, isAlive } from '../helpers/child.js';
+import test, { timed } from '../helpers/test.js';
 
 const BLOCK = `require('child_process').execSync('sleep 20', { stdio: 'ignore' })`;
 
@@ -74,7 +74,7 @@ test('under the permission model, the watchdog ends a main thread that beats and
   t.is(signal, 'SIGKILL');
 });
 
-test('a quick, healthy shutdown starts no process', async (t) => {
+timed('a quick, healthy shutdown starts no process', async (t) => {
   const program = ({ createShutdown, handlers, log }) => {
     process.getBuiltinModule('child_process').spawn = () => log('spawned');
     const shutdown = createShutdown();
@@ -164,21 +164,24 @@ for (const path of ['a signal', 'process.exit()', 'a rescue']) {
 }
 
 for (const reportFile of ['report.json', '/dev/stdout']) {
-  test(`a run that succeeds near the deadline leaves only its final report in ${reportFile}`, async (t) => {
-    const { code, lines, report } = await shutDown(
-      t,
-      ({ createShutdown, block, args }) => {
-        const shutdown = createShutdown({ timeout: 2000, reportFile: args });
-        shutdown.register(({ timeLeft }) => block(timeLeft() - 240));
-        shutdown.register(() => {});
-      },
-      { args: reportFile },
-    );
-    const saved = report ? [report] : lines.map((line) => JSON.parse(line));
-    t.is(code, 0);
-    t.deepEqual(
-      saved.map(({ status, provisional }) => [status, provisional]),
-      [['ok', undefined]],
-    );
-  });
+  timed(
+    `a run that succeeds near the deadline leaves only its final report in ${reportFile}`,
+    async (t) => {
+      const { code, lines, report } = await shutDown(
+        t,
+        ({ createShutdown, block, args }) => {
+          const shutdown = createShutdown({ timeout: 2000, reportFile: args });
+          shutdown.register(({ timeLeft }) => block(timeLeft() - 240));
+          shutdown.register(() => {});
+        },
+        { args: reportFile },
+      );
+      const saved = report ? [report] : lines.map((line) => JSON.parse(line));
+      t.is(code, 0);
+      t.deepEqual(
+        saved.map(({ status, provisional }) => [status, provisional]),
+        [['ok', undefined]],
+      );
+    },
+  );
 }

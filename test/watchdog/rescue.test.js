@@ -1,10 +1,10 @@
-import test from 'ava';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PERMISSIONS, runScript, shutDown, startService, statuses } from '../helpers/app.js';
+import test, { timed } from '../helpers/test.js';
 
-test('the watchdog runs the remaining handlers, reports and exits 124', async (t) => {
+timed('the watchdog runs the remaining handlers, reports and exits 124', async (t) => {
   const result = await shutDown(t, ({ createShutdown, handlers, log, block }) => {
     const shutdown = createShutdown({
       timeout: 2000,
@@ -50,7 +50,7 @@ test('the watchdog runs the remaining handlers, reports and exits 124', async (t
   t.is(result.code, 124);
 });
 
-test('modules beside the stuck function keep their results and their output', async (t) => {
+timed('modules beside the stuck function keep their results and their output', async (t) => {
   const result = await shutDown(t, ({ createShutdown, handlers, block }) => {
     const shutdown = createShutdown({ timeout: 800 });
     shutdown.register(() => block(), { name: 'hog' });
@@ -73,7 +73,7 @@ for (const how of [
   'a signal listener',
   'a data function',
 ]) {
-  test(`a main thread that is stuck in ${how} is rescued`, async (t) => {
+  timed(`a main thread that is stuck in ${how} is rescued`, async (t) => {
     const result = await shutDown(
       t,
       async ({ createShutdown, handlers, faults, block, sleep, args }) => {
@@ -97,7 +97,7 @@ for (const how of [
 }
 
 for (const late of [150, 240, 255, 270, 320]) {
-  test(`no handler runs twice if the main thread comes back ${late} ms late`, async (t) => {
+  timed(`no handler runs twice if the main thread comes back ${late} ms late`, async (t) => {
     const { cwd, code } = await shutDown(
       t,
       ({ createShutdown, handlers, block, args }) => {
@@ -135,15 +135,18 @@ for (const [title, options] of [
     },
   ],
 ]) {
-  test(`if the main thread ${title}, what needs no data function runs before the kill`, async (t) => {
-    const result = await shutDown(t, outOfReach, options);
-    t.deepEqual(statuses(result), { hog: 'timeout', value: 'ok', live: 'skipped' });
-    t.like(result, { signal: 'SIGKILL', lines: ['saved'] });
-    t.true(result.ms < 2000);
-  });
+  timed(
+    `if the main thread ${title}, what needs no data function runs before the kill`,
+    async (t) => {
+      const result = await shutDown(t, outOfReach, options);
+      t.deepEqual(statuses(result), { hog: 'timeout', value: 'ok', live: 'skipped' });
+      t.like(result, { signal: 'SIGKILL', lines: ['saved'] });
+      t.true(result.ms < 2000);
+    },
+  );
 }
 
-test('with warm: false the watchdog starts at the trigger', async (t) => {
+timed('with warm: false the watchdog starts at the trigger', async (t) => {
   const result = await shutDown(t, ({ createShutdown, handlers, block }) => {
     const shutdown = createShutdown({ timeout: 1000, warm: false });
     shutdown.register(() => block());
@@ -153,7 +156,7 @@ test('with warm: false the watchdog starts at the trigger', async (t) => {
 });
 
 for (const place of ['end', 'exit']) {
-  test(`an ${place} listener that spins does not defeat the deadline`, async (t) => {
+  timed(`an ${place} listener that spins does not defeat the deadline`, async (t) => {
     const result = await shutDown(
       t,
       ({ createShutdown, block, args }) => {
@@ -174,7 +177,7 @@ test('a function may block for as long as its phase has time', async (t) => {
   t.like(result, { code: 0, stderr: '' });
 });
 
-test('the watchdog stays out of run() until exit() joins', async (t) => {
+timed('the watchdog stays out of run() until exit() joins', async (t) => {
   const program = async ({ createShutdown, block, sleep, log, args }) => {
     const shutdown = createShutdown({ timeout: 300, triggers: [], stallTimeout: 400 });
     shutdown.register(() => sleep(50).then(() => block(1200)));
@@ -185,7 +188,7 @@ test('the watchdog stays out of run() until exit() joins', async (t) => {
   t.like(await runScript(t, program, { args: true }), { code: 124, lines: [] });
 });
 
-test('stallTimeout rescues a process that was stuck before any signal', async (t) => {
+timed('stallTimeout rescues a process that was stuck before any signal', async (t) => {
   const result = await runScript(t, async ({ createShutdown, handlers, block, sleep, log }) => {
     const shutdown = createShutdown({ stallTimeout: 1000 });
     shutdown.register(handlers, { export: 'describeContext', data: () => 'saved' });
@@ -217,25 +220,28 @@ for (const stuck of [
   'in a native call',
   'in a signal listener',
 ]) {
-  test(`a handler has all of its reserve after a main thread that is stuck ${stuck}`, async (t) => {
-    const { lines } = await shutDown(
-      t,
-      ({ createShutdown, handlers, block, sleep, args }) => {
-        const shutdown = createShutdown({ timeout: 2000 });
-        const { execSync } = process.getBuiltinModule('child_process');
-        if (args === 'in a signal listener') process.on('SIGTERM', () => block());
-        shutdown.register(async ({ timeLeft }) => {
-          if (args === 'just before its phase ends') await sleep(timeLeft() - 30);
-          if (args === 'in a native call') execSync('sleep 20', { stdio: 'ignore' });
-          block();
-        });
-        shutdown.register(handlers, { phase: 2, export: 'describeContext', reserve: 1000 });
-        return shutdown;
-      },
-      { args: stuck },
-    );
-    t.true(JSON.parse(lines[0]).left >= 1000, lines[0]);
-  });
+  timed(
+    `a handler has all of its reserve after a main thread that is stuck ${stuck}`,
+    async (t) => {
+      const { lines } = await shutDown(
+        t,
+        ({ createShutdown, handlers, block, sleep, args }) => {
+          const shutdown = createShutdown({ timeout: 2000 });
+          const { execSync } = process.getBuiltinModule('child_process');
+          if (args === 'in a signal listener') process.on('SIGTERM', () => block());
+          shutdown.register(async ({ timeLeft }) => {
+            if (args === 'just before its phase ends') await sleep(timeLeft() - 30);
+            if (args === 'in a native call') execSync('sleep 20', { stdio: 'ignore' });
+            block();
+          });
+          shutdown.register(handlers, { phase: 2, export: 'describeContext', reserve: 1000 });
+          return shutdown;
+        },
+        { args: stuck },
+      );
+      t.true(JSON.parse(lines[0]).left >= 1000, lines[0]);
+    },
+  );
 }
 
 function rescueAfter({ createShutdown, handlers, block, args }) {
@@ -290,21 +296,24 @@ test('a rescue that has no file descriptors says so', async (t) => {
   t.regex(stderr, /failed +flush .*EMFILE/);
 });
 
-test('a handler that needs the main thread waits for it to come back from a native call', async (t) => {
-  const result = await runScript(t, async ({ createShutdown, handlers, log }) => {
-    const shutdown = createShutdown({ timeout: 4000 });
-    shutdown.register(() => log('function'), { reserve: 3000 });
-    shutdown.register(handlers, { data: () => 'data' });
-    shutdown.register(handlers, { parts: () => ['part'] });
-    await shutdown.ready();
-    process.kill(process.pid);
-    for (;;) process.getBuiltinModule('child_process').execSync('sleep 1.5');
-  });
-  t.deepEqual([result.code, result.lines.toSorted()], [124, ['data', 'function', 'part']]);
-  t.regex(result.report.stuckAt, /app\.js/);
-});
+timed(
+  'a handler that needs the main thread waits for it to come back from a native call',
+  async (t) => {
+    const result = await runScript(t, async ({ createShutdown, handlers, log }) => {
+      const shutdown = createShutdown({ timeout: 4000 });
+      shutdown.register(() => log('function'), { reserve: 3000 });
+      shutdown.register(handlers, { data: () => 'data' });
+      shutdown.register(handlers, { parts: () => ['part'] });
+      await shutdown.ready();
+      process.kill(process.pid);
+      for (;;) process.getBuiltinModule('child_process').execSync('sleep 1.5');
+    });
+    t.deepEqual([result.code, result.lines.toSorted()], [124, ['data', 'function', 'part']]);
+    t.regex(result.report.stuckAt, /app\.js/);
+  },
+);
 
-test('in a rescue, a child that is slow to start still has all of its reserve', async (t) => {
+timed('in a rescue, a child that is slow to start still has all of its reserve', async (t) => {
   const { lines } = await shutDown(
     t,
     ({ createShutdown, handlers, block }) => {

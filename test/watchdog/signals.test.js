@@ -1,7 +1,7 @@
 // A signal that comes while the main thread is busy.
-import test from 'ava';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PERMISSIONS, runScript, startService, statuses } from '../helpers/app.js';
+import test, { timed } from '../helpers/test.js';
 
 /** `args.work` is what the main thread does from the moment that it is ready. */
 async function busy({ createShutdown, handlers, block, sleep: nap, log, args }) {
@@ -34,14 +34,17 @@ const run = async (t, args, signal) => (await start(t, args)).kill(signal);
 const SAVED = ['function SIGTERM', 'saved'];
 
 for (const isolate of ['thread', 'process']) {
-  test(`${isolate}: a main thread that spins is rescued, and its synchronous functions run`, async (t) => {
-    const result = await run(t, { work: 'spins', timeout: 3000, isolate });
-    t.like(result, { code: 124, lines: SAVED, report: { reason: { signal: 'SIGTERM' } } });
-    t.deepEqual(statuses(result), { sync: 'ok', async: 'failed', flush: 'ok' });
-    t.regex(result.report.stuckAt, /at .*crunch/);
-    t.notRegex(result.stderr, /debugger/);
-    t.true(result.report.heardAfter > 1000 && result.ms < 3500);
-  });
+  timed(
+    `${isolate}: a main thread that spins is rescued, and its synchronous functions run`,
+    async (t) => {
+      const result = await run(t, { work: 'spins', timeout: 3000, isolate });
+      t.like(result, { code: 124, lines: SAVED, report: { reason: { signal: 'SIGTERM' } } });
+      t.deepEqual(statuses(result), { sync: 'ok', async: 'failed', flush: 'ok' });
+      t.regex(result.report.stuckAt, /at .*crunch/);
+      t.notRegex(result.stderr, /debugger/);
+      t.true(result.report.heardAfter > 1000 && result.ms < 3500);
+    },
+  );
 }
 
 test('one that comes back gets an ordinary run, timed from the signal, and one line', async (t) => {
@@ -80,7 +83,7 @@ for (const how of [
   'a module inside process.exit()',
   'a module in a rescue',
 ]) {
-  test(`a further Ctrl+C forces the exit under ${how}`, async (t) => {
+  timed(`a further Ctrl+C forces the exit under ${how}`, async (t) => {
     const app = await startService(
       t,
       ({ createShutdown, handlers, block, log, args }) => {
@@ -107,7 +110,7 @@ for (const how of [
 }
 
 for (const path of ['a rescue', 'process.exit()']) {
-  test(`a further Ctrl+C under a function that spins in ${path} exits 130`, async (t) => {
+  timed(`a further Ctrl+C under a function that spins in ${path} exits 130`, async (t) => {
     const app = await startService(
       t,
       ({ createShutdown, block, log, args }) => {
@@ -160,7 +163,7 @@ for (const target of ['itself', 'its group']) {
 }
 
 for (const way of ['our exit', 'process.exit()']) {
-  test(`${way} beside a look of the watchdog's prints nothing about a debugger`, async (t) => {
+  timed(`${way} beside a look of the watchdog's prints nothing about a debugger`, async (t) => {
     const result = await runScript(
       t,
       async ({ createShutdown, args }) => {
@@ -184,26 +187,29 @@ for (const way of ['our exit', 'process.exit()']) {
   });
 }
 
-test('a rescue outlives a function that spins, and the stuck code does not run again', async (t) => {
-  const app = await startService(t, ({ createShutdown, handlers, block, log }) => {
-    const shutdown = createShutdown({ timeout: 5000 });
-    let turns = 0;
-    let seen;
-    shutdown.register(() => {
-      for (;;) turns++;
+timed(
+  'a rescue outlives a function that spins, and the stuck code does not run again',
+  async (t) => {
+    const app = await startService(t, ({ createShutdown, handlers, block, log }) => {
+      const shutdown = createShutdown({ timeout: 5000 });
+      let turns = 0;
+      let seen;
+      shutdown.register(() => {
+        for (;;) turns++;
+      });
+      shutdown.register(() => block(), { name: 'second', phase: 2, timeout: 50, reserve: 2000 });
+      shutdown.register(() => (seen = turns), { phase: 3 });
+      shutdown.register(handlers, { export: 'logThenSpin', data: 0, phase: 4, timeout: 400 });
+      shutdown.register(() => log('moved', turns - seen), { phase: 5 });
+      return shutdown;
     });
-    shutdown.register(() => block(), { name: 'second', phase: 2, timeout: 50, reserve: 2000 });
-    shutdown.register(() => (seen = turns), { phase: 3 });
-    shutdown.register(handlers, { export: 'logThenSpin', data: 0, phase: 4, timeout: 400 });
-    shutdown.register(() => log('moved', turns - seen), { phase: 5 });
-    return shutdown;
-  });
-  const result = await app.kill();
-  t.like(result, { code: 124, lines: ['moved 0'], rows: { second: { status: 'timeout' } } });
-  t.regex(result.rows.handlers.stuckAt, /logThenSpin/);
-});
+    const result = await app.kill();
+    t.like(result, { code: 124, lines: ['moved 0'], rows: { second: { status: 'timeout' } } });
+    t.regex(result.rows.handlers.stuckAt, /logThenSpin/);
+  },
+);
 
-test('two instances both flush, whichever has the shorter deadline', async (t) => {
+timed('two instances both flush, whichever has the shorter deadline', async (t) => {
   const result = await runScript(t, async ({ createShutdown, handlers, block }) => {
     for (const timeout of [1500, 3000]) {
       const shutdown = createShutdown({ timeout });

@@ -1,7 +1,7 @@
 // What the watchdog makes of a run that the main thread had begun.
 import { availableParallelism } from 'node:os';
-import test from 'ava';
 import { PERMISSIONS, readLines, runScript, shutDown, statuses } from '../helpers/app.js';
+import test from '../helpers/test.js';
 
 const MODULE = `import { appendFileSync } from 'node:fs';
   import { setTimeout as sleep } from 'node:timers/promises';
