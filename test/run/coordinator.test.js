@@ -272,3 +272,9 @@ test('a run that ends in good time tells nothing ahead, and leaves no timer', as
   );
   t.is(timers.size, 0);
 });
+
+test('a run that is taken over near the deadline tells how it stands before it waits for anything', (t) => {
+  const told = [];
+  createWorld([{}], {}, { startedAt: -900, onNearEnd: ({ rows }) => told.push(rows[0].status) });
+  t.deepEqual(told, ['skipped']);
+});

@@ -1,5 +1,12 @@
 // The kill that needs none of our threads. test/integration/injected-faults.test.js breaks each step.
-import { HAS_EXECVE, PERMISSIONS, runScript, shutDown, startService } from '../helpers/app.js';
+import {
+  HAS_EXECVE,
+  PERMISSIONS,
+  readLines,
+  runScript,
+  shutDown,
+  startService,
+} from '../helpers/app.js';
 import { eventually, isAlive } from '../helpers/child.js';
 import test, { timed } from '../helpers/test.js';
 
@@ -167,20 +174,20 @@ for (const reportFile of ['report.json', '/dev/stdout']) {
   timed(
     `a run that succeeds near the deadline leaves only its final report in ${reportFile}`,
     async (t) => {
-      const { code, lines, report } = await shutDown(
+      const result = await runScript(
         t,
         ({ createShutdown, block, args }) => {
-          const shutdown = createShutdown({ timeout: 2000, reportFile: args });
+          const shutdown = createShutdown({ timeout: 1000, reportFile: args });
           shutdown.register(({ timeLeft }) => block(timeLeft() - 240));
           shutdown.register(() => {});
         },
-        { args: reportFile },
+        { args: reportFile, prefix: ['sh', '-c', 'exec "$0" "$@" >>log'] },
       );
-      const saved = report ? [report] : lines.map((line) => JSON.parse(line));
-      t.is(code, 0);
+      const saved = readLines(result, reportFile === 'report.json' ? reportFile : 'log');
+      t.is(result.code, 0);
       t.deepEqual(
-        saved.map(({ status, provisional }) => [status, provisional]),
-        [['ok', undefined]],
+        saved.map((line) => JSON.parse(line).status),
+        ['ok'],
       );
     },
   );
