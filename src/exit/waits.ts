@@ -8,8 +8,10 @@ import { DEFAULT_TIMEOUT, JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
 
 /** After a forced exit, all waits together get this long. */
 const FORCED_WAIT_MS = 100;
+/** Without `execve`, giving up on a thread can cost the exit code. */
+const LONG_WAIT_MS = 10 * JOIN_MS;
 /** PID 1 on Node 20 has only `abort` left if a thread stays, so it waits longer for one. */
-const THREAD_WAIT_MS = process.pid === 1 && !HAS_EXECVE ? 10 * JOIN_MS : JOIN_MS;
+const THREAD_WAIT_MS = process.pid === 1 && !HAS_EXECVE ? LONG_WAIT_MS : JOIN_MS;
 
 /** The waits between the last handler and the exit, each with a limit. */
 export class ExitWaits {
@@ -38,7 +40,10 @@ export class ExitWaits {
 
   /** Stops the handlers' threads and processes. One that does not obey is abandoned. */
   stop(executors: Executors): Promise<void> {
-    return this.wait(executors.stop(), THREAD_WAIT_MS);
+    const stopping = executors.stop();
+    // One that is not at work is most likely just short of CPU time.
+    const isSlow = !HAS_EXECVE && !executors.isModuleRunning;
+    return this.wait(stopping, isSlow ? LONG_WAIT_MS : THREAD_WAIT_MS);
   }
 
   /** Lets output, and file requests that are merely under way, complete. */

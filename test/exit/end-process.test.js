@@ -274,3 +274,17 @@ test("an 'exit' event that was merely emitted costs no listener the real one", a
   });
   t.deepEqual(lines, ['exit']);
 });
+
+test('an idle thread that is slow to stop is not taken for one in a native call', async (t) => {
+  const result = await shutDown(t, ({ createShutdown, handlers, sleep }) => {
+    const { prototype } = process.getBuiltinModule('worker_threads').Worker;
+    const terminate = Reflect.get(prototype, 'terminate');
+    prototype.terminate = function () {
+      return sleep(300).then(() => terminate.call(this));
+    };
+    const shutdown = createShutdown();
+    shutdown.register(handlers, { data: 'saved' });
+    return shutdown;
+  });
+  t.like(result, { code: 0, lines: ['saved'], stderr: '' });
+});
