@@ -2,8 +2,9 @@ import { listReserves, runsFor } from '../plan/plan.js';
 import type { Handler, Policy, Reason, Step } from '../plan/types.js';
 import { describeInterruption, type ErrorInfo } from '../runtime/error-info.js';
 import { showValue } from '../runtime/errors.js';
-import { getShare, SILENCE_MS } from '../timing.js';
+import { getShare } from '../timing.js';
 import { Budget, findKillTime, findLatestStart, isOverdue, type PhaseTime } from './budget.js';
+import { NearEnd } from './near-end.js';
 import { createOpenRow, roundTime, type Outcome } from './outcome.js';
 import { PartsTask } from './parts-task.js';
 import type { PhaseStart, Progress } from './progress.js';
@@ -42,6 +43,7 @@ export class Run {
   readonly #tasks = new Map<Handler, AnyTask>();
   /** The phases that have not begun, in ascending order. */
   readonly #ahead: Phase[] = [];
+  readonly #nearEnd: NearEnd | undefined;
   #current: Phase | undefined;
   #budget: Budget;
   /** The time of the current phase. */
@@ -53,8 +55,6 @@ export class Run {
   #cutBy: Outcome['cutBy'];
   #app: Progress['app'];
   #wake: (() => void) | undefined;
-  #onNearEnd: RunOptions['onNearEnd'];
-  #cancelNearEnd: (() => void) | undefined;
   #resolve!: (outcome: Outcome) => void;
 
   constructor(handlers: Iterable<Handler>, options: RunOptions) {
@@ -65,8 +65,11 @@ export class Run {
     this.#app = options.earlier?.app;
     this.finished = new Promise((resolve) => (this.#resolve = resolve));
     for (const handler of handlers) this.add(handler);
-    this.#onNearEnd = options.onNearEnd;
-    this.#tellIfNearEnd();
+    const { clock, policy, startedAt, onNearEnd } = options;
+    const getDeadline = (): number => startedAt + policy.timeout;
+    this.#nearEnd =
+      onNearEnd && new NearEnd(clock, getDeadline, () => onNearEnd(this.#describeSoFar()));
+    this.#nearEnd?.check();
   }
 
   get reason(): Reason {
@@ -145,7 +148,7 @@ export class Run {
   start(): Promise<Outcome> {
     this.#isStarted = true;
     this.endApp('timeout');
-    this.#awaitNearEnd();
+    this.#nearEnd?.schedule();
     void this.#runPhases();
     return this.finished;
   }
@@ -154,7 +157,7 @@ export class Run {
   retime(): void {
     this.#budget = new Budget(this.#options.policy, this.startedAt);
     if (this.#time) Object.assign(this.#time, this.#allot());
-    if (this.#isStarted) this.#awaitNearEnd();
+    if (this.#isStarted) this.#nearEnd?.schedule();
   }
 
   /** Ends the run synchronously, with a row for every handler. */
@@ -185,7 +188,7 @@ export class Run {
         if (policy.order === 'serial' && this.#isStopped()) break;
         next++;
         // After a function that blocked, the next can begin before any timer has had its turn.
-        this.#tellIfNearEnd();
+        this.#nearEnd?.check();
         this.#launch(task, time);
         if (policy.order === 'staggered' && isFunction(task)) await Promise.resolve();
       }
@@ -281,26 +284,11 @@ export class Run {
     return !!this.outcome || this.#isStoppedByError;
   }
 
-  /** A thread that gets stuck after this is found out only past the deadline. */
-  get #nearEnd(): number {
-    return this.startedAt + this.#options.policy.timeout - SILENCE_MS;
-  }
-
-  #awaitNearEnd(): void {
-    this.#cancelNearEnd?.();
-    if (this.#onNearEnd)
-      this.#cancelNearEnd = this.#options.clock.at(this.#nearEnd, () => this.#tellIfNearEnd());
-  }
-
-  #tellIfNearEnd(): void {
-    const { clock, trigger } = this.#options;
-    const tell = this.#onNearEnd;
-    if (!tell || clock.now() < this.#nearEnd) return;
-    this.#onNearEnd = undefined;
+  #describeSoFar(): Outcome {
     const rows = [...this.#tasks.values()].map(({ handler, row, state }) =>
-      state === 'done' || !runsFor(handler.step, trigger) ? row : createOpenRow(row),
+      state === 'done' || !runsFor(handler.step, this.#options.trigger) ? row : createOpenRow(row),
     );
-    tell({ ...this.#describe(), rows: sortByPhase(rows), isProvisional: true });
+    return { ...this.#describe(), rows: sortByPhase(rows), isProvisional: true };
   }
 
   #describe(): Outcome {
@@ -312,8 +300,7 @@ export class Run {
 
   #finish(error?: ErrorInfo): Outcome {
     if (this.outcome) return this.outcome;
-    this.#onNearEnd = undefined;
-    this.#cancelNearEnd?.();
+    this.#nearEnd?.cancel();
     this.endApp('timeout');
     const outcome = (this.outcome = this.#describe());
     for (const task of this.#tasks.values()) {

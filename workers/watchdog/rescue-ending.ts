@@ -1,3 +1,4 @@
+import type { Report } from '../../src/plan/report-types.js';
 import { buildReport } from '../../src/report/build.js';
 import { isText, publish, saveProvisional } from '../../src/report/publish.js';
 import type { Outcome } from '../../src/run/outcome.js';
@@ -50,7 +51,7 @@ export class RescueEnding {
 
   reportProvisionally(outcome: Outcome): void {
     const { file } = this.#data.targets;
-    if (file) saveProvisional(buildReport(outcome, this.#latest.ending?.ownCode ?? 0), file);
+    if (file) saveProvisional(this.#judgeAlone(outcome), file);
   }
 
   /** Returns the exit code. */
@@ -61,7 +62,7 @@ export class RescueEnding {
     const limit = this.#pastDeadline(REPORT_LIMIT_MS, SHORT_WAIT_MS);
     const { reason: _mainHasIt, ...facts } = outcome;
     const judged = await main.ask(['judge', facts], Math.max(limit, clock.now() + MAIN_ANSWER_MS));
-    const report = judged ?? buildReport(outcome, this.#latest.ending?.ownCode ?? 0);
+    const report = judged ?? this.#judgeAlone(outcome);
     // A main thread that hangs inside process.exit() has printed the report already.
     const isPrinted = Boolean(this.#latest.counted) && !main.isReachable;
     publish(report, isPrinted ? { ...targets, print: 'nothing' } : targets, write);
@@ -104,6 +105,11 @@ export class RescueEnding {
         : clock.now() + SHORT_WAIT_MS,
     );
     killProcess();
+  }
+
+  /** Without the main thread, and so without the user's `exitCode` function. */
+  #judgeAlone(outcome: Outcome): Report {
+    return buildReport(outcome, this.#latest.ending?.ownCode ?? 0);
   }
 
   /** No sooner than `least` from now, and where there is no deadline, not too far off. */
