@@ -8,10 +8,7 @@ import { DEFAULT_TIMEOUT, JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
 
 /** After a forced exit, all waits together get this long. */
 const FORCED_WAIT_MS = 100;
-/** Without `execve`, giving up on a thread can cost the exit code. */
-const LONG_WAIT_MS = 10 * JOIN_MS;
-/** PID 1 on Node 20 has only `abort` left if a thread stays, so it waits longer for one. */
-const THREAD_WAIT_MS = process.pid === 1 && !HAS_EXECVE ? LONG_WAIT_MS : JOIN_MS;
+const LONG_JOIN_MS = 10 * JOIN_MS;
 
 /** The waits between the last handler and the exit, each with a limit. */
 export class ExitWaits {
@@ -40,10 +37,7 @@ export class ExitWaits {
 
   /** Stops the handlers' threads and processes. One that does not obey is abandoned. */
   stop(executors: Executors): Promise<void> {
-    const stopping = executors.stop();
-    // One that is not at work is most likely just short of CPU time.
-    const isSlow = !HAS_EXECVE && !executors.isModuleRunning;
-    return this.wait(stopping, isSlow ? LONG_WAIT_MS : THREAD_WAIT_MS);
+    return this.wait(executors.stop(), getJoinWait(executors.isModuleRunning));
   }
 
   /** Lets output, and file requests that are merely under way, complete. */
@@ -51,7 +45,7 @@ export class ExitWaits {
     // Warnings, and rejections that a handler left unhandled, surface in this turn.
     await nextTurn();
     await this.wait(drainOutput());
-    if (hasPendingIo('pool')) await this.#poll(() => !hasPendingIo('pool'), THREAD_WAIT_MS);
+    if (hasPendingIo('pool')) await this.#poll(() => !hasPendingIo('pool'), getJoinWait(true));
   }
 
   async #poll(isDone: () => boolean, most: number): Promise<void> {
@@ -67,4 +61,13 @@ export class ExitWaits {
 export function assessRisk(executors: Executors, scope: 'pool' | 'poolAfterLoop'): Risk {
   if (executors.hasUnjoinedThread || hasPendingIo(scope)) return Risk.seen;
   return executors.hasAbandonedFunction ? Risk.suspected : Risk.none;
+}
+
+/**
+ * How long to wait for a thread. With `execve`, going past it costs nothing, and without, it can
+ * cost the exit code. So one that is not at work, which may only be short of CPU time, gets longer.
+ * So does any in PID 1, which has only `abort` left.
+ */
+function getJoinWait(isAtWork: boolean): number {
+  return HAS_EXECVE || (isAtWork && process.pid !== 1) ? JOIN_MS : LONG_JOIN_MS;
 }
