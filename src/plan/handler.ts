@@ -79,12 +79,9 @@ export function parseHandler(given: unknown, options: HandlerOptions): Handler {
   checkCombinations(typeof target === 'function', options);
   const handler = createHandler(target, options, 'context');
   const { step } = handler;
-  if (step.module && step.source === 'value') {
-    // A getter may change what it reads, so no copy is made ahead of the handler's turn.
-    if (checkCloneable(options.data, step)) step.source = 'live';
-    // This warns now of what a clone would lose.
-    else void handler.read();
-  }
+  // A getter may change what it reads, so no copy is made ahead of the handler's turn.
+  if (step.module && step.source === 'value' && checkCloneable(options.data, step))
+    step.source = 'live';
   for (const name of ['timeout', 'reserve'] as const)
     warnOfSeconds('register()', name, options[name]);
   return handler;

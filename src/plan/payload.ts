@@ -16,6 +16,8 @@ export type Pack = (data: unknown) => Payload;
 /** Moving a buffer has a cost of its own, so a smaller one is cloned. */
 const WORTH_MOVING = 2 ** 16;
 
+const warnedSteps = new WeakSet<Step>();
+
 export function readPayload(source: unknown, pack: Pack): Payload | Promise<Payload> {
   if (typeof source !== 'function') return pack(source);
   const data: unknown = source();
@@ -25,7 +27,6 @@ export function readPayload(source: unknown, pack: Pack): Payload | Promise<Payl
 /** Returns what readies the data of one handler for the place where it runs. */
 export function createPacker(step: Step, pickTransfer?: PickTransfer): Pack {
   if (step.where === 'main') return (data) => ({ data, transfer: [] });
-  let hasWarned = false;
   const isForChild = step.where === 'process';
   return (given) => {
     const listed = pickTransfer ? pickTransfer(given as never) : [];
@@ -43,8 +44,7 @@ export function createPacker(step: Step, pickTransfer?: PickTransfer): Pack {
       survey = surveyData(data, isForChild);
       lossyClass ??= survey.lossyClass;
     }
-    if (lossyClass && !hasWarned) warnOfLoss(step, lossyClass);
-    hasWarned ||= lossyClass !== undefined;
+    warnOfLoss(step, lossyClass);
 
     const { size } = survey;
     const cuts = cutBuffers(survey, asked);
@@ -89,11 +89,11 @@ export function takeSnapshot(payload: Payload): Payload {
   return tryCall(() => structuredClone(kept, { transfer: [...payload.transfer] })) ?? kept;
 }
 
-/** Tries a `data` value, without running its getters. Returns whether it has any. */
+/** Tries a `data` value and warns of a loss, without running its getters. Returns whether it has any. */
 export function checkCloneable(given: unknown, step: Step): boolean {
   // Plain bytes always clone, and can be large enough for a trial copy to hurt.
   if (ArrayBuffer.isView(given) || util.types.isArrayBuffer(given)) return false;
-  const { hasGetter, flat, spans } = surveyData(given);
+  const { hasGetter, flat, spans, lossyClass } = surveyData(given);
   const replaceView = (): ArrayBufferView => new Uint8Array();
   const isAsItIs =
     !hasGetter && ![...spans.keys()].some(({ byteLength }) => byteLength > WORTH_MOVING);
@@ -106,6 +106,7 @@ export function checkCloneable(given: unknown, step: Step): boolean {
   } catch (cause) {
     throw createCloneError(`\`data\` is ${showValue(given)}, which`, cause);
   }
+  warnOfLoss(step, lossyClass);
   return hasGetter;
 }
 
@@ -119,10 +120,12 @@ export function createCloneError(subject: string, cause: unknown): Error {
   );
 }
 
-function warnOfLoss({ name }: Step, className: string): void {
+function warnOfLoss(step: Step, className: string | undefined): void {
+  if (!className || warnedSteps.has(step)) return;
+  warnedSteps.add(step);
   warn(
     'ERR_LASTRITES_LOSSY_DATA',
-    `The data of ${showValue(name)} holds an instance of ${className}, and a module gets a copy ` +
+    `The data of ${showValue(step.name)} holds an instance of ${className}, and a module gets a copy ` +
       'without its private fields, getters and methods. Pass its contents as plain data.',
   );
 }

@@ -30,6 +30,37 @@ for (const path of ['beforeExit', 'exit']) {
   });
 }
 
+for (const [when, runs] of [
+  ['at register()', false],
+  ['only once', true],
+]) {
+  test(`a data value that a clone empties draws its warning ${when}, also beside a getter`, async (t) => {
+    const { stderr } = await runScript(
+      t,
+      async ({ createShutdown, handlers, args }) => {
+        class Ledger {
+          #rows = [1];
+          get count() {
+            return this.#rows.length;
+          }
+        }
+        const shutdown = createShutdown({ triggers: [] });
+        shutdown.register(handlers, { name: 'plain', data: [new Ledger()] });
+        const data = {
+          ledger: new Ledger(),
+          get size() {
+            return 1;
+          },
+        };
+        shutdown.register(handlers, { name: 'getter', data });
+        if (args) await shutdown.run();
+      },
+      { args: runs },
+    );
+    t.deepEqual(stderr.match(/(?<=The data of ")\w+/g), ['plain', 'getter']);
+  });
+}
+
 test('a timeout that looks like seconds draws a warning', async (t) => {
   const { stderr } = await runScript(t, ({ createShutdown }) => {
     createShutdown({ timeout: 30, triggers: [] }).register(() => {}, { timeout: 5 });
