@@ -7,10 +7,11 @@ import { createProject, readLines, ROOT, runCommand, startApp } from '../helpers
 
 const FOLDERS = ['src/exit', 'src/watchdog', 'workers/watchdog'];
 const FILES = ['src/report/reporter.ts', 'src/report/publish.ts', 'src/run/coordinator.ts'];
-/** The last resort itself, and what decides on it. */
-const TRUSTED = /last-resort|heartbeat|signal-state/;
+/** Nothing stands behind the start of the last resort. */
+const TRUSTED = /last-resort\.ts start$/;
 /** With these the watchdog counts beats, before it has any doubt. They only compare numbers. */
-const CANNOT_BLOCK = /watchdog\.ts (isAlert|getSuspicion|getIdleInterval)$/;
+const CANNOT_BLOCK =
+  /^watchdog .* (isAlert|getSuspicion|getIdleInterval|startIfLate|accept|#swap)$/;
 const HEAD =
   /^(?:(?:export )?(?:async )?function | {2}(?:async )?)(#?\w+)(?:<.*>)?\([^;{]*?(?:\{[^;{}]*\}[^;{]*?)*\): [^;=]*?\{$/gm;
 
@@ -45,7 +46,7 @@ test.before(async (t) => {
   const listed = FOLDERS.flatMap((one) =>
     readdirSync(join(cwd, one)).map((name) => join(one, name)),
   );
-  for (const file of [...listed, ...FILES].filter((name) => !TRUSTED.test(name))) {
+  for (const file of [...listed, ...FILES]) {
     const source = readFileSync(join(cwd, file), 'utf8');
     const hooked = source.replace(HEAD, (head, name) => `${head} hook('${file} ${name}');`);
     writeFileSync(join(cwd, file), `// @ts-nocheck\n${hooked}\n${HOOK}`);
@@ -94,7 +95,7 @@ for (const [path, threads] of [
       const problems = [];
       const work = async () => {
         for (let step; (step = steps.shift());) {
-          if (act === 'blocks' && CANNOT_BLOCK.test(step)) continue;
+          if (TRUSTED.test(step) || (act === 'blocks' && CANNOT_BLOCK.test(step))) continue;
           const result = await shutDownWith(t, path, `${act} ${step}`);
           if (result.ms > LATEST) problems.push(`${step}: gone after ${result.ms} ms`);
           // The run does not need every step, and 0 is the truth if nothing was lost.
