@@ -264,6 +264,24 @@ for (const [title, first, at, statuses] of [
   });
 }
 
+for (const [timeout, at] of [
+  [600, 350],
+  [2000, 1750],
+]) {
+  test(`a run whose timeout is changed to ${timeout} tells how it stands near the new deadline`, async (t) => {
+    const told = [];
+    const policy = { timeout: 1000, onError: 'continue', sharesDeadline: false, order: 'serial' };
+    const onNearEnd = ({ duration }) => told.push(duration);
+    const world = createWorld([{ does: hang }], {}, { policy, onNearEnd });
+    world.clock.at(10, () => {
+      policy.timeout = timeout;
+      world.run.retime();
+    });
+    await world.finish();
+    t.deepEqual(told, [at]);
+  });
+}
+
 test('a run that ends in good time tells nothing ahead, and leaves no timer', async (t) => {
   const { timers } = await simulate(
     [{ does: [{ takes: 700 }] }],
