@@ -1,5 +1,5 @@
 // npm run test:quick: the in-process tests, and one real process for each guarantee.
-import { spawnSync } from 'node:child_process';
+import { runAva } from './helpers/run-ava.js';
 
 const IN_PROCESS = ['run', 'plan', 'report/text.test.js', 'watchdog/heartbeat.test.js'];
 
@@ -28,5 +28,4 @@ const runs = [
     ...titles.map((title) => `--match=${title}`),
   ]),
 ];
-const statuses = runs.map((args) => spawnSync('ava', args, { stdio: 'inherit' }).status);
-process.exitCode = statuses.every((status) => status === 0) ? 0 : 1;
+for (const args of runs) runAva(args);

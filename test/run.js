@@ -1,7 +1,7 @@
 // npm test [-- folder ...]: most tests side by side, and then the `timed` ones with cores to spare.
-import { spawnSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
+import { runAva } from './helpers/run-ava.js';
 
 /** A test waits for about a third of its time. */
 const TESTS_PER_CORE = 1.5;
@@ -17,11 +17,10 @@ const files = (given.length > 0 ? given : readdirSync('test'))
 const timed = files.filter((file) => readFileSync(file, 'utf8').includes('timed } from'));
 const cores = availableParallelism();
 
-runAva(files, '!*[timed]', cores * TESTS_PER_CORE);
-if (timed.length > 0) runAva(timed, '*[timed]', cores / CORES_PER_TIMED_TEST);
+runPass(files, '!*[timed]', cores * TESTS_PER_CORE);
+if (timed.length > 0) runPass(timed, '*[timed]', cores / CORES_PER_TIMED_TEST);
 
-function runAva(names, titles, atOnce) {
+function runPass(names, titles, atOnce) {
   const flags = [`--match=${titles}`, `--concurrency=${Math.max(1, Math.floor(atOnce))}`];
-  const { status } = spawnSync('ava', [...flags, ...names], { stdio: 'inherit' });
-  if (status !== 0) process.exitCode = 1;
+  runAva([...flags, ...names]);
 }
