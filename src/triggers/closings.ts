@@ -5,6 +5,7 @@ import type { ChildProcess } from 'node:child_process';
 import type { EventEmitter } from 'node:events';
 import type { Server } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { isBuiltinLoaded } from '../runtime/builtins.js';
 import { wrapMethod } from '../runtime/patch.js';
 
 export interface Closing {
@@ -32,7 +33,8 @@ export function watchClosings(watch: ClosingWatcher): () => void {
       call(...(stream.writable ? followStream(watch, stream, args) : args)),
     ),
   );
-  if (isLoaded('net')) {
+  // A module that has not been loaded has made nothing, and loading it takes milliseconds.
+  if (isBuiltinLoaded('net') !== false) {
     const { prototype } = process.getBuiltinModule('node:net').Server;
     unwraps.push(
       wrapMethod(prototype, 'close', (server, args, call) =>
@@ -40,7 +42,7 @@ export function watchClosings(watch: ClosingWatcher): () => void {
       ),
     );
   }
-  if (isLoaded('child_process')) {
+  if (isBuiltinLoaded('child_process') !== false) {
     const { prototype } = process.getBuiltinModule('node:child_process').ChildProcess;
     unwraps.push(
       wrapMethod(prototype, 'kill', (child, args, call) => {
@@ -51,12 +53,6 @@ export function watchClosings(watch: ClosingWatcher): () => void {
     );
   }
   return () => unwraps.forEach((unwrap) => unwrap());
-}
-
-/** A module that has not been loaded has made nothing, and loading it takes milliseconds. */
-function isLoaded(name: string): boolean {
-  const loaded = Reflect.get(process, 'moduleLoadList') as string[] | undefined;
-  return !loaded?.length || loaded.includes(`NativeModule ${name}`);
 }
 
 function followServer(watch: ClosingWatcher, server: Server, args: unknown[]): unknown[] {

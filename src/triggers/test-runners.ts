@@ -1,6 +1,7 @@
 // Whether tests run in this very process. A runner's environment variables would not tell, since a
 // service that a test spawns inherits them.
 import type { EventEmitter } from 'node:events';
+import { isBuiltinLoaded } from '../runtime/builtins.js';
 
 const VITEST = '__vitest_worker__';
 /** A test runner's verdict hangs on these. */
@@ -46,6 +47,5 @@ export function isVitestStop(name: string, number: unknown): boolean {
  * https://github.com/nodejs/node/blob/main/lib/internal/test_runner/harness.js
  */
 function isNodeTestListener({ name }: Function): boolean {
-  const loaded = Reflect.get(process, 'moduleLoadList') as string[] | undefined;
-  return name === 'exitHandler' && loaded?.includes('NativeModule test') === true;
+  return name === 'exitHandler' && isBuiltinLoaded('test') === true;
 }
