@@ -11,8 +11,7 @@ import { Plan } from '../plan/plan.js';
 import type { HandlerReport, Report } from '../plan/report-types.js';
 import { isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Payload } from '../plan/types.js';
-import { buildReport } from '../report/build.js';
-import { saveProvisional, type ReportTargets } from '../report/publish.js';
+import type { ReportTargets } from '../report/publish.js';
 import { Reporter } from '../report/reporter.js';
 import { formatFailures } from '../report/text.js';
 import { Run } from '../run/coordinator.js';
@@ -348,7 +347,7 @@ export class Instance {
     const onNearEnd = (outcome: Outcome): void => {
       // A thread that has lost the run must not write over the watchdog's report.
       this.watchdog.beatOrPark();
-      saveProvisional(buildReport(outcome, this.reporter.ownCode), reportFile as string);
+      this.reporter.reportProvisionally(outcome);
     };
     const world = { clock, executor, observer, record, ...(reportFile && { onNearEnd }) };
     return new Run(handlers, { ...world, ...times, reason, trigger, policy });

@@ -5,7 +5,7 @@ import type { Outcome } from '../run/outcome.js';
 import { showValue } from '../runtime/errors.js';
 import { callSafely, escapeText, write } from '../runtime/output.js';
 import { buildReport } from './build.js';
-import { publish, type ReportTargets } from './publish.js';
+import { publish, saveProvisional, type ReportTargets } from './publish.js';
 
 export interface ReporterHooks {
   /** Adds what the run itself does not know. */
@@ -73,6 +73,11 @@ export class Reporter {
   saveUnrun(outcome: Outcome): void {
     const report = { ...buildReport(outcome, 0), exitCode: this.ownCode };
     publish(report, { ...this.targets, print: 'nothing' }, write);
+  }
+
+  reportProvisionally(outcome: Outcome): void {
+    const { file } = this.targets;
+    if (file) saveProvisional(buildReport(outcome, this.ownCode), file);
   }
 
   /** Corrects the file, where an `exit` listener has had the last word on the code. */
