@@ -1,5 +1,5 @@
 import { readLines, runScript, shutDown } from '../helpers/app.js';
-import test from '../helpers/test.js';
+import test, { timed } from '../helpers/test.js';
 
 /** `args.parts` is the text of the `parts` function. */
 async function withParts({ createShutdown, handlers, block, args: { parts, before, ...options } }) {
@@ -171,12 +171,17 @@ for (const isolate of ['thread', 'process']) {
       ? [['the death of its host', { parts: [0, 'die'], maxThreads: 1, retries: 1 }, 1, 'failed']]
       : []),
   ]) {
-    test(`${isolate}: a part counts as ok only if its exit listeners saved it, after ${title}`, async (t) => {
-      const options = { args: { ...args, isolate }, files: { 'h.js': BUFFERING } };
-      const result = await shutDown(t, withBuffering, options);
-      t.like(result.rows.h, { status, parts: { ok } });
-      t.is(readLines(result).length, ok);
-    });
+    // A rescue that comes after the handler's timeout leaves its hosts under 100 ms to answer.
+    const declare = args.next === 'spin' ? timed : test;
+    declare(
+      `${isolate}: a part counts as ok only if its exit listeners saved it, after ${title}`,
+      async (t) => {
+        const options = { args: { ...args, isolate }, files: { 'h.js': BUFFERING } };
+        const result = await shutDown(t, withBuffering, options);
+        t.like(result.rows.h, { status, parts: { ok } });
+        t.is(readLines(result).length, ok);
+      },
+    );
   }
 
   test(`${isolate}: a retry gets the bytes that its part had`, async (t) => {
