@@ -1,7 +1,7 @@
 // Projects that have the package as npm packs it, and not a link to this repository.
 import { execFileSync } from 'node:child_process';
-import { cpSync, mkdirSync, symlinkSync } from 'node:fs';
-import { join } from 'node:path';
+import { cpSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { createFolder, HEAVY, ROOT, writeFiles } from './app.js';
 
 let tarball;
@@ -9,11 +9,20 @@ let tarball;
 export function pack() {
   if (tarball) return tarball;
   const folder = createFolder({ teardown: (remove) => process.on('exit', remove) });
-  const args = ['pack', '--silent', '--ignore-scripts', '--pack-destination', folder];
-  return (tarball = join(
-    folder,
-    execFileSync('npm', args, { cwd: ROOT, encoding: 'utf8' }).trim().split('\n').at(-1),
-  ));
+  const args = ['pack', '--silent', '--pack-destination', folder];
+  const printed = execFileSync('npm', args, { cwd: copyProject(folder), encoding: 'utf8' });
+  return (tarball = join(folder, printed.trim().split('\n').at(-1)));
+}
+
+/** npm 10 runs `prepare` even with --ignore-scripts, and that empties dist under the other tests. */
+function copyProject(folder) {
+  const copy = join(folder, 'project');
+  const filter = (path) => !['.git', 'node_modules'].includes(basename(path));
+  cpSync(ROOT, copy, { recursive: true, filter });
+  const manifest = JSON.parse(readFileSync(join(copy, 'package.json'), 'utf8'));
+  delete manifest.scripts.prepare;
+  writeFiles(copy, { 'package.json': `${JSON.stringify(manifest, null, 2)}\n` });
+  return copy;
 }
 
 /** With `tools`, the heavy packages can be imported there too. */
