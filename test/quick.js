@@ -1,7 +1,13 @@
 // npm run test:quick: the in-process tests, and one real process for each guarantee.
 import { runAva } from './helpers/run-ava.js';
 
-const IN_PROCESS = ['run', 'plan', 'report/text.test.js', 'watchdog/heartbeat.test.js'];
+const IN_PROCESS = [
+  'run',
+  'plan',
+  'exit/lifecycle.test.js',
+  'report/text.test.js',
+  'watchdog/heartbeat.test.js',
+];
 
 /** By file, patterns for the titles. CONTRIBUTING.md says which holds what. */
 const GUARANTEES = {
