@@ -6,6 +6,7 @@ import test from '../helpers/test.js';
 const TIMEOUT = 1000;
 const ENDING = ['signal', 'early signal', 'crash', 'exit()'];
 const EVENTS = [...ENDING, 'run()', 'force', 'process.exit()', 'rescue', 'dispose()', 'app ends'];
+const ONCE = ['create', 'start', 'launch', 'arm', 'handOver', 'publish', 'count', 'leave', 'end'];
 
 const scenario = fc.record({
   events: fc.array(
@@ -15,7 +16,9 @@ const scenario = fc.record({
   takes: fc.array(fc.oneof(fc.nat(300), fc.constant(Infinity)), { maxLength: 3 }),
   afterApp: fc.boolean(),
   holdBack: fc.constantFrom(0, 100),
-  lingers: fc.nat(1500),
+  lingers: fc.oneof(fc.constant(0), fc.nat(1500)),
+  endsByItself: fc.boolean(),
+  hasNeighbour: fc.boolean(),
   isExitTrigger: fc.boolean(),
   handsOver: fc.boolean(),
   order: fc.constantFrom('staggered', 'together'),
@@ -34,8 +37,7 @@ async function play({ events, ...options }) {
 test('in any order of events, the run starts, is reported and is counted once, and the process ends once, on time', async (t) => {
   const property = fc.asyncProperty(scenario, async (spec) => {
     const { find, log, lifecycle } = await play(spec);
-    const once = ['create', 'start', 'launch', 'arm', 'handOver', 'publish', 'count', 'end'];
-    for (const type of once) assert.ok(find(type).length <= 1, `${type} twice`);
+    for (const type of ONCE) assert.ok(find(type).length <= 1, `${type} twice`);
     assert.equal(find('start').length, find('create').length);
     const [armed] = find('arm');
     const types = log.map(({ type }) => type);
@@ -46,7 +48,8 @@ test('in any order of events, the run starts, is reported and is counted once, a
     if (!armed) return assert.equal(find('count').length, 0);
     const [published, counted, ended] = ['publish', 'count', 'end'].map((type) => find(type)[0]);
     assert.ok(log.indexOf(published) >= 0 && log.indexOf(published) < log.indexOf(counted));
-    assert.equal(ended, log.at(-1));
+    assert.equal(ended, log.at(-1), 'a step after the end');
+    if (spec.hasNeighbour) assert.ok(!types.includes('leave'), "it left during a neighbour's run");
     assert.ok(armed.deadline <= armed.at + TIMEOUT && ended.at <= armed.deadline + 100);
   });
   await t.notThrowsAsync(
@@ -64,6 +67,14 @@ test('the watchdog gets the values at the trigger, and again when the applicatio
     log.flatMap(({ type, at }) => (/values|launch/.test(type) ? `${type} ${at}` : [])),
     ['values 0', 'values 200', 'launch 200'],
   );
+});
+
+test('the watchdog gets the values at a signal that comes in the middle of run()', async (t) => {
+  const { find } = await play({
+    takes: [300, 10],
+    events: [{ name: 'run()' }, { name: 'signal', after: 200 }],
+  });
+  t.deepEqual(find('values'), [{ type: 'values', at: 200 }]);
 });
 
 test('a signal that waited for the main thread is the cause, and the deadline counts from it', async (t) => {

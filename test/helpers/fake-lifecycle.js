@@ -1,4 +1,5 @@
-// A `Lifecycle` with a real `Run`, on a fake clock, whose effects only write to a log.
+// A `Lifecycle` with a real `Run`, on a fake clock, whose effects only write to a log. Nothing is
+// left out of the log, not even after the end of the process, so a step that is taken twice shows.
 import assert from 'node:assert/strict';
 import { setImmediate as turn } from 'node:timers/promises';
 import { Lifecycle } from '../../src/exit/lifecycle.ts';
@@ -7,9 +8,13 @@ import { Run } from '../../src/run/coordinator.ts';
 
 const SIGTERM = { reason: { type: 'signal', signal: 'SIGTERM' }, trigger: 'SIGTERM' };
 
-/** `takes` has the time of one handler for each phase, and `lingers` that of other listeners. */
+/**
+ * `takes` has the time of one handler for each phase, and `lingers` that of other listeners. With
+ * `endsByItself` the exit is left to Node, and with `hasNeighbour` to another instance's slower run.
+ */
 export function createLifecycle(options) {
   const { timeout, takes = [], afterApp, holdBack = 0, lingers = 0, order = 'staggered' } = options;
+  const { endsByItself, hasNeighbour } = options;
   let now = 0;
   const timers = new Set();
   const clock = {
@@ -22,10 +27,15 @@ export function createLifecycle(options) {
   };
   const log = [];
   const find = (type) => log.filter((entry) => entry.type === type);
-  // Nothing runs in a process that has ended, not even a microtask.
-  const note = (type, more) => find('end').length > 0 || log.push({ type, at: now, ...more });
-  const publish = () => find('publish').length > 0 || note('publish');
+  const has = (type) => find(type).length > 0;
+  const note = (type, more) => void log.push({ type, at: now, ...more });
   const wait = (time) => new Promise((resolve) => clock.at(time, resolve));
+  let onEnd;
+  const ended = new Promise((resolve) => (onEnd = resolve));
+  function end() {
+    note('end');
+    onEnd();
+  }
   let endApp;
   let isAppAwaited = false;
 
@@ -41,13 +51,33 @@ export function createLifecycle(options) {
     beatOrPark: () => assert.equal(watchdog.owner, 'main', 'it would park for good'),
     handOver: () => note('handOver', { owner: (watchdog.owner = 'offered') }),
     awaitHandovers: () => watchdog.owner === 'offered' && finishElsewhere(),
-    stop() {},
+    stop: () => note('stop'),
   };
   /** As the watchdog does, it goes by the journal. */
-  function finishElsewhere() {
+  function finishElsewhere({ isRescue = false } = {}) {
     watchdog.owner = 'watchdog';
-    publish();
-    if (find('counted').length === 0) note('count');
+    // A rescue has a verdict of its own, even on a run that was reported before the thread got stuck.
+    note(isRescue && has('publish') ? 'overrule' : 'publish');
+    if (!has('counted')) note('count');
+  }
+
+  /** As `Reporter#settle` does. That knows only its own reports, and writes over the watchdog's. */
+  function report() {
+    note(watchdog.owner === 'main' && has('publish') ? 'correct' : 'publish');
+  }
+
+  function count() {
+    note('count');
+    // The neighbour ends the process with its own run, unless somebody has done so before.
+    if (hasNeighbour) clock.at(lifecycle.ending.deadline, end);
+    return !hasNeighbour;
+  }
+
+  /** The only way out that comes back to a living process: Node exits once its loop is empty. */
+  function leave() {
+    note('leave');
+    if (endsByItself) clock.at(now + 20, () => send('process.exit()'));
+    else end();
   }
 
   const policy = { timeout, onError: 'continue', sharesDeadline: true, order };
@@ -68,13 +98,16 @@ export function createLifecycle(options) {
       awaitApp: (limit) =>
         Promise.race([wait(limit), new Promise((resolve) => (endApp = () => resolve(true)))]),
       hurry: () => endApp?.(),
-      awaitOthers: () => wait(Math.min(now + lingers, lifecycle.ending.deadline)),
-      report: publish,
-      flush: () => wait(now + 1),
-      count: () => Boolean(note('count')),
-      leave: () => note('end'),
-      leaveAfterRescue: () => note('end'),
-      resumeExit: () => note('end'),
+      awaitOthers: () =>
+        lingers > 0 ? wait(Math.min(now + lingers, lifecycle.ending.deadline)) : undefined,
+      report,
+      // Microtasks can still run after the `exit` event, so the end does not stop this wait.
+      flush: () => Promise.race([wait(now + 50), ended]),
+      count,
+      leave,
+      leaveAfterRescue: end,
+      // If this returns, it is to a `process.exit()` that goes on.
+      resumeExit: end,
     },
     createRun({ reason }, times) {
       note('create');
@@ -103,12 +136,12 @@ export function createLifecycle(options) {
     'process.exit()'() {
       const { isExitTrigger: isTrigger, handsOver } = options;
       // Once for each instance that has an `exit` listener.
-      for (let count = 0; count < 2; count++) lifecycle.exitCalled({ isTrigger, handsOver });
+      for (let call = 0; call < 2; call++) lifecycle.exitCalled({ isTrigger, handsOver });
       lifecycle.finishExit();
     },
     rescue() {
-      if (!lifecycle.ending) return;
-      finishElsewhere();
+      if (!lifecycle.ending || has('stop')) return;
+      finishElsewhere({ isRescue: true });
       lifecycle.rescued();
     },
     'dispose()'() {
@@ -122,7 +155,7 @@ export function createLifecycle(options) {
     for (;;) {
       await turn();
       const [timer] = [...timers].toSorted((a, b) => a.time - b.time);
-      if (!timer || timer.time > until || find('end').length > 0) break;
+      if (!timer || timer.time > until || has('end')) break;
       timers.delete(timer);
       now = Math.max(now, timer.time);
       timer.callback();
@@ -131,7 +164,7 @@ export function createLifecycle(options) {
   }
 
   function send(name) {
-    if (find('end').length > 0) return;
+    if (has('end')) return;
     note(name);
     events[name]();
   }
