@@ -1,8 +1,14 @@
 // The kill that needs none of our threads. test/integration/injected-faults.test.js breaks each step.
+import childProcess from 'node:child_process';
+import { join } from 'node:path';
+import { runInNewContext } from 'node:vm';
+import { clock } from '../../src/runtime/clock.ts';
+import { LastResort } from '../../src/watchdog/last-resort.ts';
 import {
   HAS_EXECVE,
   PERMISSIONS,
   readLines,
+  ROOT,
   runScript,
   shutDown,
   startService,
@@ -11,6 +17,100 @@ import { eventually, isAlive } from '../helpers/child.js';
 import test, { timed } from '../helpers/test.js';
 
 const BLOCK = `require('child_process').execSync('sleep 20', { stdio: 'ignore' })`;
+
+/** Runs a killer's script on a clock that jumps from timer to timer. Returns when it kills. */
+function findKillTime(script, parent, startedAt) {
+  let now = startedAt;
+  let killedAt;
+  const timers = [];
+  const setTimeout = (callback, ms) => timers.push({ callback, at: now + Math.max(1, ms) });
+  const process = {
+    ppid: parent,
+    hrtime: { bigint: () => BigInt(Math.round(now * 1e6)) },
+    kill(pid, signal) {
+      if (pid === parent && signal === 'SIGKILL') killedAt ??= now;
+    },
+  };
+  runInNewContext(script, { process, setTimeout });
+  for (let timer; (timer = timers.shift()) && now < startedAt + 60_000; timer.callback())
+    now = timer.at;
+  return killedAt;
+}
+
+for (const doubt of ['there is no watchdog', 'a function blocks', 'the signal has to wait']) {
+  test(`where ${doubt}, the kill is set for 480 ms after the deadline`, async (t) => {
+    const app = await startService(
+      t,
+      ({ createShutdown, block, log, args }) => {
+        const fs = process.getBuiltinModule('fs');
+        const now = () => Number(process.hrtime.bigint()) / 1e6;
+        function read(file) {
+          try {
+            return fs.readFileSync(`/proc/${file}`, 'utf8');
+          } catch {
+            // A thread can end between the listing and the read.
+            return '';
+          }
+        }
+        const readChildren = (id) => read(`self/task/${id}/children`);
+        let script;
+        function awaitKiller() {
+          for (; !script; block(10)) {
+            const pid = fs.readdirSync('/proc/self/task').map(readChildren).join('').trim();
+            script = pid && read(`${pid}/cmdline`).split('\0-e\0')[1]?.slice(0, -1);
+          }
+        }
+        if (args === 'there is no watchdog')
+          process.getBuiltinModule('worker_threads').Worker = undefined;
+        process.on('SIGWINCH', () => {
+          log('busy');
+          if (args === 'the signal has to wait') awaitKiller();
+        });
+        const shutdown = createShutdown({ timeout: 20_000 });
+        shutdown.register(({ timeLeft }) => {
+          awaitKiller();
+          const [before, left, after] = [now(), timeLeft(), now()];
+          log(JSON.stringify({ script, before, left, after }));
+        });
+        return shutdown;
+      },
+      { args: doubt },
+    );
+    void app.kill('SIGWINCH');
+    await app.waitFor(/^busy$/m);
+    const { script, before, left, after } = JSON.parse((await app.kill()).lines[1]);
+    // The deadline was `left` ms off at some moment between `before` and `after`.
+    const from = findKillTime(script, app.child.pid, after) - left - 480;
+    t.true(from > before - 1 && from < after + 2, `it is off by ${from - before} ms`);
+  });
+}
+
+for (const [title, method, startAt, killAt] of [
+  ['in doubt before the deadline, both kills come 480 ms after it', 'start', 100, 1480],
+  ['as the deadline passes, both kills are set for 480 ms later', 'startIfLate', 1000, 1480],
+  ['a process that was suspended past its deadline gets 300 ms', 'startIfLate', 9000, 9300],
+]) {
+  test(title, (t) => {
+    const { spawn } = childProcess;
+    const realClock = { ...clock };
+    t.teardown(() => {
+      childProcess.spawn = spawn;
+      Object.assign(clock, realClock);
+    });
+    let script;
+    childProcess.spawn = (_, args) => void (script = args.at(-1));
+    clock.now = () => startAt;
+    const lastResort = new LastResort();
+    lastResort.setDeadline(1000);
+    lastResort[method]();
+    t.is(findKillTime(script, process.pid, startAt), killAt);
+    // The watchdog's own kill, for where no process can start.
+    clock.now = () => killAt - 1;
+    t.false(lastResort.isDue);
+    clock.now = () => killAt;
+    t.true(lastResort.isDue);
+  });
+}
 
 for (const [title, source] of [
   ['cannot start', undefined],
@@ -81,32 +181,34 @@ test('under the permission model, the watchdog ends a main thread that beats and
   t.is(signal, 'SIGKILL');
 });
 
-timed('a quick, healthy shutdown starts no process', async (t) => {
-  const program = ({ createShutdown, handlers, log }) => {
-    process.getBuiltinModule('child_process').spawn = () => log('spawned');
+// A healthy shutdown does start the killer where a thread is short of CPU time: if the watchdog takes
+// 20 ms to wake, the main thread misses 100 ms of beats, or some thread is busy for 10 ms at the exit.
+// On the slow clock each of those is a second or more, so every run has to be quiet.
+test('a quick, healthy shutdown starts no process', async (t) => {
+  const program = ({ createShutdown, handlers, sleep, log }) => {
+    const fs = process.getBuiltinModule('fs');
     const shutdown = createShutdown();
     shutdown.register(handlers, { data: 'saved' });
-    shutdown.register(() => {});
+    // Long enough for the watchdog to look at the heartbeat.
+    shutdown.register(() => sleep(100));
     process.on('exit', () =>
-      log(
-        'children:',
-        process.getBuiltinModule('fs').readdirSync('/proc/self/task').map(readChildren).join(''),
-      ),
+      log('children:', fs.readdirSync('/proc/self/task').map(readChildren).join('')),
     );
     function readChildren(id) {
       try {
-        return process
-          .getBuiltinModule('fs')
-          .readFileSync(`/proc/self/task/${id}/children`, 'utf8');
+        return fs.readFileSync(`/proc/self/task/${id}/children`, 'utf8');
       } catch {
         return '';
       }
     }
     return shutdown;
   };
-  // On a busy machine a healthy watchdog can be slow to answer.
-  const isQuiet = async () => (await shutDown(t, program)).lines.join() === 'saved,children: ';
-  t.true(await eventually(isQuiet));
+  const flags = ['--require', join(ROOT, 'test/fixtures/slow-clock.cjs')];
+  for (let run = 0; run < 3; run++) {
+    const result = await shutDown(t, program, { flags });
+    t.deepEqual(readLines(result, 'spawned'), []);
+    t.like(result, { code: 0, stdout: 'ready\nsaved\nchildren: \n' });
+  }
 });
 
 test('the killer goes when the process has', async (t) => {
