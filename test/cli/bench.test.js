@@ -210,6 +210,29 @@ for (const [options, code, message] of [
   });
 }
 
+for (const [title, program, code, message] of [
+  [
+    'with no report fails',
+    () => void process.on('SIGTERM', () => process.exit(3)),
+    1,
+    /^lastrites: in 2 of 2 runs, it ended with 3\. If that is right, pass --expect/,
+  ],
+  [
+    'beside a report that is ok meets',
+    ({ createShutdown }) => createShutdown({ exitCode: () => 3 }),
+    0,
+    /^$/,
+  ],
+]) {
+  test(`an unusual exit code ${title} the budget`, async (t) => {
+    const options = [...QUICK, '--ready', 'ready', '--budget', '9000'];
+    const result = await bench(t, options, writeProgram(program)).done;
+    t.regex(result.stdout, /exits: 3 ×2/);
+    t.regex(result.stderr, message);
+    t.is(result.code, code);
+  });
+}
+
 test('a signal that never gets past a launcher fails the budget', async (t) => {
   const launcher = ['sh', '-c', '"$0" app.js; true', process.execPath];
   const { stderr, code } = await start(t, [

@@ -38,6 +38,40 @@ for (const [returned, code] of [
   });
 }
 
+for (const loop of ['empty', 'busy']) {
+  test(`in a script that ends by itself with its loop left ${loop}, the exitCode option outranks process.exitCode`, async (t) => {
+    const program = ({ createShutdown, log, args }) => {
+      createShutdown({ exitCode: () => 0 }).register(() => {
+        if (args === 'busy') setInterval(() => {}, 1e6);
+      });
+      process.on('exit', (code) => log(`exit with ${code}`));
+      process.exitCode = 3;
+    };
+    t.like(await runScript(t, program, { args: loop }), {
+      code: 0,
+      stdout: 'exit with 0\n',
+      report: { status: 'ok', exitCode: 0, reason: { event: 'beforeExit' } },
+    });
+  });
+}
+
+for (const [linger, code, status] of [
+  [undefined, 1, 'forced'],
+  [5000, 0, 'ok'],
+]) {
+  test(`with linger: ${linger}, a function's I/O that process.exit(0) cuts gives ${code}`, async (t) => {
+    const program = ({ createShutdown, args }) => {
+      const shutdown = createShutdown(args);
+      const again = () => process.getBuiltinModule('fs').stat('.', again);
+      shutdown.register(() => again());
+      process.on('SIGTERM', () => process.exit(0));
+      return shutdown;
+    };
+    const result = await shutDown(t, program, { args: { linger } });
+    t.like(result, { code, report: { status, exitCode: code } });
+  });
+}
+
 test('events come in order, and a listener that throws harms nothing', async (t) => {
   const { lines, code, stderr } = await shutDown(t, ({ createShutdown, log }) => {
     const shutdown = createShutdown();
