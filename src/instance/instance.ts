@@ -61,8 +61,8 @@ export class Instance {
   protected readonly watchdog: Watchdog;
   protected readonly exitSequence: ExitSequence;
   protected readonly exitListener = new ExitListener(() => this.#onExit());
-  protected readonly app = new AppShutdown(() => this.lifecycle.ending?.deadline ?? Infinity);
-  readonly #functions = new FollowedWork('functions');
+  protected readonly app = new AppShutdown(() => this.#getDeadline());
+  readonly #functions = new FollowedWork('functions', () => this.#getDeadline());
   readonly #settings: Settings;
   readonly #behaviour: Behaviour;
   readonly #peer: Peer = {
@@ -259,6 +259,10 @@ export class Instance {
     if (!fn || !step.terminate || this.#settings.linger === 0 || util.types.isAsyncFunction(fn))
       return;
     handler.fn = (...args) => this.#functions.followCall(step.name, () => fn(...args), isThenable);
+  }
+
+  #getDeadline(): number {
+    return this.lifecycle.ending?.deadline ?? Infinity;
   }
 
   #startAndEnd(): void {

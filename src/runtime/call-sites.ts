@@ -21,6 +21,18 @@ export function isMadeByNode(init: Function): boolean {
   );
 }
 
+/**
+ * Inside the async hook `init`: the names of Node's own functions that are making the resource, from
+ * the innermost to the one that the program called.
+ */
+export function listNodeCalls(init: Function): string[] {
+  const sites = readCallSites(init, 6).filter(
+    (site) => site.getFileName() !== 'node:internal/async_hooks',
+  );
+  const end = sites.findIndex((site) => site.getFileName()?.startsWith('node:') === false);
+  return sites.slice(0, end < 0 ? undefined : end).map((site) => site.getFunctionName() ?? '');
+}
+
 /** Whether the inspector has interrupted this thread inside `Atomics.wait`. */
 export function isInsideWait(): boolean {
   const sites = readCallSites(isInsideWait, Infinity);

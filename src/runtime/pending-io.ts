@@ -12,6 +12,8 @@ const HAS_NAMES = Number.parseInt(process.versions.uv?.split('.')[1] ?? '0') >= 
 /** As `process.getActiveResourcesInfo()` names them. */
 const POOL_REQUEST = /^(FSReq|CloseReq|Get\w+InfoReq)/;
 const SOCKET_REQUEST = /^\w*(Write|Connect|Shutdown)Wrap/;
+/** An idle thread sleeps on a futex, or in epoll if it is no pool's. */
+const IDLE_PLACE = /futex|e_?poll|ep_poll/;
 
 /** By a thread's id, whether it is the pool's. Reading every name takes a tenth of a short shutdown. */
 const isInPool = new Map<string, boolean>();
@@ -19,17 +21,13 @@ const isInPool = new Map<string, boolean>();
 /**
  * - `writes`: this thread's own file and socket requests, which end by themselves.
  * - `sockets`: those of them that are a socket's.
- * - `namedPool`: work in libuv's pool, where its threads can be told from others.
  * - `pool`: work for libuv's pool, or its callback, from any thread.
  * - `poolAfterLoop`: the same once the event loop has stopped. A finished request then stays on
  *   Node's list for good, as Node 20 lists one during its own callback, so the threads are asked.
  */
-export function hasPendingIo(
-  scope: 'writes' | 'sockets' | 'namedPool' | 'pool' | 'poolAfterLoop',
-): boolean {
+export function hasPendingIo(scope: 'writes' | 'sockets' | 'pool' | 'poolAfterLoop'): boolean {
   if (scope === 'writes') return isListed(POOL_REQUEST, SOCKET_REQUEST);
   if (scope === 'sockets') return isListed(SOCKET_REQUEST);
-  if (scope === 'namedPool') return HAS_NAMES && isLibuvBusy() === true;
   if (scope === 'poolAfterLoop') {
     if (HAS_NAMES) return isLibuvBusy() ?? isListed(POOL_REQUEST);
     return (
@@ -49,6 +47,13 @@ function isLibuvBusy(): boolean | undefined {
   return listBusyStates()?.some(Boolean);
 }
 
+/** True only if Linux shows that no file request is being served, on any thread. */
+export function isPoolSurelyIdle(): boolean {
+  // With io_uring, the kernel serves them and the pool has no part in it.
+  if (Number(process.env.UV_USE_IO_URING ?? 0) !== 0) return false;
+  return listPoolThreads()?.every((id) => IDLE_PLACE.test(readThread(id, 'wchan'))) ?? false;
+}
+
 /** Without `execve`, `hasPendingIo` leaves crypto and zlib jobs out. This errs the other way. */
 export function mayHaveUnlistedJob(): boolean {
   return !HAS_EXECVE && isLibuvBusy() === true && staysBusy(SHORT_WAIT_MS / 4);
@@ -66,9 +71,8 @@ export function staysBusy(ms: number, except?: string): boolean {
 /** For each thread of the pool, the kernel's letter for its state if it is not idle. */
 function listBusyStates(): (string | false)[] | undefined {
   return listPoolThreads()?.map((id) => {
-    // An idle thread sleeps on a futex, or in epoll if it is no pool's.
     const place = readThread(id, 'wchan');
-    if (/futex|e_?poll|ep_poll/.test(place)) return false;
+    if (IDLE_PLACE.test(place)) return false;
     const state = /.*\) (.)/s.exec(readThread(id, 'stat'))?.[1] ?? false;
     // A kernel that hides where a thread sleeps says 0.
     return (state !== 'S' || /^[^0]/.test(place)) && state;

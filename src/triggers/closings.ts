@@ -4,9 +4,11 @@
 import type { ChildProcess } from 'node:child_process';
 import type { EventEmitter } from 'node:events';
 import type { Server } from 'node:net';
-import type { Duplex } from 'node:stream';
+import type { Duplex, Readable } from 'node:stream';
 import { isBuiltinLoaded } from '../runtime/builtins.js';
+import { clock } from '../runtime/clock.js';
 import { wrapMethod } from '../runtime/patch.js';
+import { JOIN_MS } from '../timing.js';
 
 export interface Closing {
   kind: 'server' | 'stream' | 'child';
@@ -21,16 +23,22 @@ export interface Closing {
  */
 export type ClosingWatcher = (closing: Closing) => (() => void) | undefined;
 
+/** How long to wait for what usually comes at once, and may never: the other end of a pipe closing. */
+const OTHER_END_MS = 500;
+/** Signals that pause, resume or notify a process, which then lives on. */
+const NOT_ENDING = /^(0|SIG(STOP|TSTP|TTIN|TTOU|CONT|WINCH|CHLD|URG|USR1))$/i;
+
 /** The children that are being followed. One may be killed twice. */
 const followedChildren = new WeakSet<ChildProcess>();
 
 /** Returns the function that stops the watching. */
-export function watchClosings(watch: ClosingWatcher): () => void {
+export function watchClosings(watch: ClosingWatcher, getDeadline: () => number): () => void {
+  const getLimit = (): number => Math.min(clock.now() + OTHER_END_MS, getDeadline() - JOIN_MS);
   const { Writable, Duplex } = process.getBuiltinModule('node:stream');
   // Duplex has a copy of its own of `end`.
   const unwraps = [Writable, Duplex].map(({ prototype }) =>
     wrapMethod(prototype as Duplex, 'end', (stream, args, call) =>
-      call(...(stream.writable ? followStream(watch, stream, args) : args)),
+      call(...(stream.writable ? followStream(watch, stream, args, getLimit) : args)),
     ),
   );
   // A module that has not been loaded has made nothing, and loading it takes milliseconds.
@@ -47,7 +55,7 @@ export function watchClosings(watch: ClosingWatcher): () => void {
     unwraps.push(
       wrapMethod(prototype, 'kill', (child, args, call) => {
         const isSent = call(...args);
-        if (isSent && args[0] !== 0) followChild(watch, child);
+        if (isSent && !NOT_ENDING.test(String(args[0]))) followChild(watch, child, getLimit);
         return isSent;
       }),
     );
@@ -63,36 +71,74 @@ function followServer(watch: ClosingWatcher, server: Server, args: unknown[]): u
 }
 
 /**
- * A stream is over once it has finished and its reader has had the rest. `pipe` then ends the next
- * stream, which is followed in its turn. A socket's peer may never end its side.
+ * A Transform is over once its reader has had the rest. `pipe` then ends the next stream, which is
+ * followed in its turn. The readable side of any other Duplex is its peer's, who may never end it.
  */
-function followStream(watch: ClosingWatcher, stream: Duplex, args: unknown[]): unknown[] {
+function followStream(
+  watch: ClosingWatcher,
+  stream: Duplex,
+  args: unknown[],
+  getLimit: () => number,
+): unknown[] {
   const isTransform = '_transform' in stream;
-  const isRead = (): boolean => stream.listenerCount('data') + stream.listenerCount('readable') > 0;
+  const isSocket = 'remoteAddress' in stream;
+  // stdout and stderr reset their state once they have ended or failed, so only the events tell.
+  let hasFinished = false;
+  let isClosed = false;
+  const awaitPeer = createPatience([stream], getLimit);
   const isOpen = (): boolean => {
-    if (stream.destroyed || stream.errored) return false;
-    if (stream.readable && !('remoteAddress' in stream) && isRead()) return true;
+    if (isClosed || stream.destroyed || stream.errored) return false;
+    const isWritten = hasFinished || stream.writableFinished;
     // With no reader, a Transform that is full would never finish.
-    return !stream.writableFinished && !(isTransform && stream.readable);
+    if (isTransform) return stream.readable ? isRead(stream) : !isWritten;
+    return !isWritten || (!isSocket && stream.readable && isRead(stream) && awaitPeer());
   };
   const holdsData = (): boolean => isTransform || stream.writableLength > 0;
-  return resumeAt(stream, ['finish', 'end'], watch({ kind: 'stream', isOpen, holdsData }), args);
+  const resume = watch({ kind: 'stream', isOpen, holdsData });
+  if (resume) {
+    stream.prependOnceListener('finish', () => (hasFinished = true));
+    stream.prependOnceListener('close', () => (isClosed = true));
+  }
+  return resumeAt(stream, ['finish', 'end'], resume, args);
 }
 
-function followChild(watch: ClosingWatcher, child: ChildProcess): void {
+function followChild(watch: ClosingWatcher, child: ChildProcess, getLimit: () => number): void {
   // Node would not wait for a child that was unreferenced. `_handle` is undocumented.
   const handle = Reflect.get(child, '_handle') as { hasRef?(): boolean } | undefined;
   if (handle?.hasRef?.() === false || followedChildren.has(child)) return;
-  let isOpen = true;
-  const resume = watch({ kind: 'child', isOpen: () => isOpen });
+  let isOpen = (): boolean => true;
+  const resume = watch({ kind: 'child', isOpen: () => isOpen() });
   if (!resume) return;
   followedChildren.add(child);
   child.prependOnceListener('exit', () => {
-    // A subprocess of its own can put 'close' off for good, so that counts only if it is awaited.
-    isOpen = child.listenerCount('close') > 0;
-    child.prependOnceListener('close', () => (isOpen = false)).prependOnceListener('close', resume);
+    // 'close' waits for the child's pipes, which a subprocess of its own can hold open for good.
+    // That is usual under `exec`, where the shell is killed and its command is not.
+    const awaitPipes = createPatience([child.stdout, child.stderr], getLimit);
+    isOpen = child.listenerCount('close') > 0 ? awaitPipes : (): boolean => false;
+    child.prependOnceListener('close', () => {
+      isOpen = (): boolean => false;
+      resume();
+    });
     resume();
   });
+}
+
+/**
+ * The function says whether to go on waiting for the other end of `streams`. The time counts from its
+ * first call, and anew while a slow reader has yet to take what has arrived.
+ */
+function createPatience(streams: (Readable | null)[], getLimit: () => number): () => boolean {
+  let limit: number | undefined;
+  return () => {
+    const isBehind = streams.some((one) => one && one.readableLength > 0 && isRead(one));
+    if (limit !== undefined && !isBehind) return clock.now() < limit;
+    limit = getLimit();
+    return true;
+  };
+}
+
+function isRead(stream: Readable): boolean {
+  return stream.listenerCount('data') + stream.listenerCount('readable') > 0;
 }
 
 /** Returns the arguments, with each callback among them made to `resume` first. */

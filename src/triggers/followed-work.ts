@@ -1,5 +1,5 @@
 // Following the work that other listeners and function handlers start, so that the exit can wait.
-import { identifyRunningListener, isMadeByNode } from '../runtime/call-sites.js';
+import { identifyRunningListener, isMadeByNode, listNodeCalls } from '../runtime/call-sites.js';
 import { atInBackground, clock, inMicrotask } from '../runtime/clock.js';
 import { wrapMethod } from '../runtime/patch.js';
 import { getSharedState, runAsOurs } from '../runtime/shared-state.js';
@@ -47,7 +47,7 @@ export class FollowedWork {
   #unhook: (() => void) | undefined;
   #cancelCheck: (() => void) | undefined;
 
-  constructor(of: 'listeners' | 'functions', getDeadline = (): number => Infinity) {
+  constructor(of: 'listeners' | 'functions', getDeadline: () => number) {
     this.#of = of;
     this.#getDeadline = getDeadline;
   }
@@ -165,7 +165,10 @@ export class FollowedWork {
         if (this.#resources.get(id)?.isOneOff) this.#resources.delete(id);
       },
     });
-    const undo = [watchClosings((closing) => this.#noteClosing(closing)), () => hook.disable()];
+    const undo = [
+      watchClosings((closing) => this.#noteClosing(closing), this.#getDeadline),
+      () => hook.disable(),
+    ];
     if (this.#of === 'listeners') undo.push(this.#watchRaces());
     hook.enable();
     return () => undo.forEach((step) => step());
@@ -193,7 +196,9 @@ export class FollowedWork {
     const context = this.#findContext();
     if (!context || (type === 'Timeout' && this.#of === 'functions')) return;
     const { owner } = context;
-    const tracked = describeResource(type, resource, this.#getDeadline);
+    const tracked = describeResource(type, resource, this.#getDeadline, () =>
+      listNodeCalls(this.#note),
+    );
     this.#contexts.set(id, { owner, isDirect: context.isDirect && tracked?.isDeferral === true });
     if (type === 'PROMISE') {
       // Deeper down, and inside fetch() even here, there are promises that are never meant to settle.

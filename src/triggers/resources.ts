@@ -1,6 +1,8 @@
 // What each type of async resource means for the exit: whether it is work, and when that is over.
+import type { Transform } from 'node:stream';
 import { clock } from '../runtime/clock.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
+import { mayStillCallBack } from './file-requests.js';
 
 const TICK = /^(TickObject|Microtask)$/;
 const FILE_REQUEST = /^(FSREQ|FILEHANDLECLOSEREQ)/;
@@ -8,6 +10,8 @@ const SOCKET_REQUEST = /(WRITE|CONNECT|SHUTDOWN)WRAP$/;
 const OTHER_REQUEST = /^(GET\w+REQWRAP|QUERYWRAP|UDPSENDWRAP)/;
 const CRYPTO_JOB = /REQUEST$/;
 const HTTP_MESSAGE = /^HTTP/;
+/** File requests that are the last step of a cleanup. libuv performs them even as the process exits. */
+const LAST_STEPS = new Set(['close', 'fsync', 'fdatasync', 'unlink', 'rmdir']);
 
 /** All fields but `hasRef` are undocumented. docs/architecture.md says what happens without them. */
 export interface Resource {
@@ -19,6 +23,9 @@ export interface Resource {
   ondone?: unknown;
   /** Of a zlib handle, while it is at work on a chunk. */
   buffer?: unknown;
+  /** Of the handle of a socket, a pipe or a terminal. */
+  fd?: number;
+  reading?: boolean;
 }
 
 export interface Tracked {
@@ -34,22 +41,28 @@ export interface Tracked {
 
 const always = (): boolean => true;
 
-/** Nothing for a resource that is no work. */
+/** Nothing for a resource that is no work. `listCalls` names the functions of Node's that made it. */
 export function describeResource(
   type: string,
   resource: Resource,
   getDeadline: () => number,
+  listCalls: () => string[],
 ): Tracked | undefined {
   if (type === 'PROMISE' || HTTP_MESSAGE.test(type)) return undefined;
   if (TICK.test(type)) return { isOpen: always, isOneOff: true, isDeferral: true, isTick: true };
-  if (FILE_REQUEST.test(type)) return { isOpen: always, holdsData: always, isOneOff: true };
+  if (FILE_REQUEST.test(type)) {
+    const madeAt = clock.now();
+    const isLastStep = type === 'FILEHANDLECLOSEREQ' || LAST_STEPS.has(listCalls()[0] ?? '');
+    return { isOpen: () => mayStillCallBack(madeAt), holdsData: () => !isLastStep, isOneOff: true };
+  }
   // Some never call back: the write under a TLS socket, and a connect that fails at once.
   if (SOCKET_REQUEST.test(type)) return { isOpen: () => hasPendingIo('sockets'), isOneOff: true };
   if (OTHER_REQUEST.test(type)) return { isOpen: always, isOneOff: true };
-  if (type === 'ZLIB') return { isOpen: () => Boolean(resource.buffer), holdsData: always };
+  if (type === 'ZLIB') return { isOpen: () => isCompressing(resource), holdsData: always };
   if (CRYPTO_JOB.test(type)) {
-    // Without `ondone` it is synchronous, or from Node 24 one of Web Crypto's.
-    const isOpen = (): boolean => resource.ondone !== undefined || hasPendingIo('namedPool');
+    // A synchronous job has no `ondone`. On newer Nodes, nor has one of Web Crypto's.
+    const isWebCrypto = listCalls().includes('jobPromise');
+    const isOpen = (): boolean => isWebCrypto || resource.ondone !== undefined;
     return { isOpen, holdsData: always, isOneOff: true };
   }
   if (!resource.hasRef) return undefined;
@@ -57,6 +70,26 @@ export function describeResource(
   const isRepeating = Boolean(resource._repeat);
   const isDeferral = type === 'Timeout' || type === 'Immediate';
   const isOpen = (): boolean =>
-    resource.hasRef?.() === true && !resource._destroyed && dueAt <= getDeadline();
+    resource.hasRef?.() === true &&
+    !resource._destroyed &&
+    !isIdleStdio(resource) &&
+    dueAt <= getDeadline();
   return { isOpen, isRepeating, isDeferral, isOneOff: isDeferral && !isRepeating };
+}
+
+/** The handle keeps its `buffer` after a failure, and while its stream waits for a reader. */
+function isCompressing(handle: Resource): boolean {
+  if (!handle.buffer) return false;
+  const key = Object.getOwnPropertySymbols(handle).find(
+    (one) => one.description === 'owner_symbol',
+  );
+  const stream = key && (Reflect.get(handle, key) as Transform | undefined);
+  if (!stream) return true;
+  const isRead = stream.listenerCount('data') + stream.listenerCount('readable') > 0;
+  return !stream.destroyed && (isRead || stream.readableLength < stream.readableHighWaterMark);
+}
+
+/** The first use of `process.stdin` or `stdout` makes a handle that is referenced and never closes. */
+function isIdleStdio({ fd = -1, reading }: Resource): boolean {
+  return fd >= 0 && fd <= 2 && !reading;
 }

@@ -1,5 +1,5 @@
 // Work that plain Node would have finished.
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { readLines } from '../helpers/app.js';
@@ -13,7 +13,7 @@ const TOOLS = `import cp from 'node:child_process';
   import http from 'node:http';
   import https from 'node:https';
   import net from 'node:net';
-  import { PassThrough, pipeline } from 'node:stream';
+  import { Duplex, PassThrough, pipeline } from 'node:stream';
   import { setTimeout as sleep } from 'node:timers/promises';
   import { Worker } from 'node:worker_threads';
   import zlib from 'node:zlib';
@@ -99,6 +99,30 @@ for (const [caller, call] of Object.entries(CALLERS)) {
       "await once(new Worker('for (;;);', { eval: true }), 'online')",
       "zlib.gzipSync('a'); crypto.randomBytes(8); zlib.gzip('a', () => {})",
     ],
+    [
+      'synchronous crypto beside a busy pool',
+      "cp.execSync('mkfifo fifo'); fs.readFile('fifo', () => {}); shutdown.on('end', () => fs.writeFileSync('fifo', ''))",
+      "crypto.scryptSync('a', 'b', 8, { N: 2 })",
+    ],
+    ['a zlib job that failed', '', "zlib.gunzip(Buffer.from('not gzip'), () => {})"],
+    ['a compressor that nobody reads', '', 'zlib.createGzip().write(crypto.randomBytes(1e6))'],
+    ['a file request that threw', '', 'try { fs.close(null, () => {}) } catch {}'],
+    [
+      'a shell whose command keeps its pipes',
+      `const child = cp.exec('(echo up; while echo; do sleep 0.05; done) | cat'); await once(child.stdout, 'data')`,
+      'child.kill()',
+    ],
+    ['a child that is only notified', "const child = cp.spawn('cat')", "child.kill('SIGWINCH')"],
+    [
+      'a pipeline into stdout',
+      'const lines = new PassThrough(); pipeline(lines, process.stdout, () => {})',
+      'lines.end()',
+    ],
+    [
+      'a Duplex whose peer stays',
+      'const stream = new Duplex({ read() {}, write: (_, __, done) => done() }).on("data", () => {})',
+      "stream.end('bye')",
+    ],
   ]) {
     test(`${title} does not hold the exit for ${caller}`, async (t) =>
       isClean(t, await run(t, `${setUp}; hold(); ${call(code)}`), []));
@@ -107,6 +131,71 @@ for (const [caller, call] of Object.entries(CALLERS)) {
   test(`a crypto job that ${caller} starts is finished`, async (t) => {
     const code = "crypto.pbkdf2('a', 'b', 5e5, 64, 'sha512', () => log('done'))";
     isClean(t, await run(t, `hold(); ${call(code)}`), ['done']);
+  });
+
+  test(`a Web Crypto job that ${caller} starts is finished`, async (t) => {
+    const result = await run(
+      t,
+      `const key = await crypto.subtle.importKey('raw', Buffer.from('a'), 'PBKDF2', false, ['deriveBits']);
+      const params = { name: 'PBKDF2', hash: 'SHA-512', salt: Buffer.from('b'), iterations: 5e5 };
+      hold(); ${call("crypto.subtle.deriveBits(params, key, 64).then(() => log('done'))")}`,
+    );
+    isClean(t, result, ['done']);
+  });
+
+  test(`a file request of ${caller} that sleeps in the kernel is waited for`, async (t) => {
+    const result = await run(
+      t,
+      `cp.execSync('mkfifo fifo');
+      shutdown.on('start', () => setTimeout(() => fs.writeFileSync('fifo', 'late'), 600));
+      hold(); ${call("fs.readFile('fifo', 'utf8', (_, text) => log(text))")}`,
+    );
+    isClean(t, result, ['late']);
+  });
+
+  test(`the output of a child that ${caller} kills reaches a slow reader`, async (t) => {
+    const script = 'trap "head -c 150000 /dev/zero; exit" TERM; echo; while sleep 0.05; do :; done';
+    const result = await run(
+      t,
+      `const child = cp.spawn('sh', ['-c', '${script}']); await once(child.stdout, 'readable');
+      let count = 0;
+      child.stdout.on('data', ({ length }) => {
+        count += length;
+        child.stdout.pause();
+        setTimeout(() => child.stdout.resume(), 600);
+      });
+      child.on('close', () => log(count)); hold(); ${call('child.kill()')}`,
+    );
+    isClean(t, result, ['150001']);
+  });
+}
+
+test('a listener that is the first to touch stdin holds nothing up', async (t) => {
+  const app = startSource(
+    t,
+    `${TOOLS} const shutdown = createShutdown({ timeout: 20_000 });
+    process.on('SIGTERM', () => process.stdin.isTTY); hold(); await shutdown.ready(); log('ready')`,
+    { command: ['bash', '-c', 'mkfifo input; exec "$0" app.js <> input', process.execPath] },
+  );
+  await app.waitFor(/^ready$/m);
+  isClean(t, await app.kill(), []);
+});
+
+for (const [title, code, left] of [
+  ['closes a descriptor', 'fs.close(fd, () => {})', ['out']],
+  ['removes a file', "fs.unlink('out', () => {})", []],
+]) {
+  test(`inside process.exit(), a function that ${title} has succeeded`, async (t) => {
+    const result = await run(
+      t,
+      `const fd = fs.openSync('out', 'w'); shutdown.register(() => { ${code} });
+      hold(); process.on('SIGTERM', () => process.exit())`,
+    );
+    isClean(t, result, []);
+    t.deepEqual(
+      readdirSync(result.cwd).filter((name) => name === 'out'),
+      left,
+    );
   });
 }
 
