@@ -1,28 +1,11 @@
 // A copy of each release in the same process, built from this repository's history.
 import test from 'ava';
-import { execFileSync, spawnSync } from 'node:child_process';
-import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { createProject, ROOT, shutDown } from '../helpers/app.js';
+import { shutDown } from '../helpers/app.js';
+import { buildRelease, hasHistory, RELEASES } from '../helpers/releases.js';
 
-const RELEASES = ['e00de19', 'ab26ea3', 'f522193'];
-const withHistory =
-  spawnSync('git', ['cat-file', '-e', RELEASES[0]], { cwd: ROOT }).status === 0 ? test : test.skip;
-
-const builds = new Map();
-
-function buildRelease(release) {
-  if (builds.has(release)) return builds.get(release);
-  const cwd = createProject({ teardown: (remove) => process.on('exit', remove) });
-  const files = ['src', 'workers', 'build.js'];
-  const input = execFileSync('git', ['archive', release, ...files], { cwd: ROOT, maxBuffer: 1e8 });
-  execFileSync('tar', ['-x'], { cwd, input });
-  // The declarations are not needed.
-  const script = readFileSync(join(cwd, 'build.js'), 'utf8');
-  writeFileSync(join(cwd, 'build.js'), script.replace(/^exec\w*\('tsc'[^]*/m, ''));
-  execFileSync(process.execPath, ['build.js'], { cwd });
-  return builds.set(release, join(cwd, 'dist/index.js')).get(release);
-}
+const COMMITS = RELEASES.map(({ commit }) => commit);
+const withHistory = hasHistory() ? test : test.skip;
 
 async function twoCopies({ handlers, block, args: { copies, fault, at } }) {
   const shutdowns = [];
@@ -37,7 +20,7 @@ async function twoCopies({ handlers, block, args: { copies, fault, at } }) {
   await Promise.all(shutdowns.map(({ ready }) => ready()));
 }
 
-for (const [release, isOldFirst] of RELEASES.flatMap((one) => [
+for (const [release, isOldFirst] of COMMITS.flatMap((one) => [
   [one, true],
   [one, false],
 ])) {
@@ -48,12 +31,12 @@ for (const [release, isOldFirst] of RELEASES.flatMap((one) => [
     ['spins', 1, 124, ['new', 'old']],
     ['listens', -1, 0, ['new', 'old', 'own']],
     // The first release runs nothing inside process.exit(), and says so.
-    release === RELEASES[0] ? ['exits', -1, 1, ['new']] : ['exits', -1, 0, ['new', 'old']],
+    release === COMMITS[0] ? ['exits', -1, 1, ['new']] : ['exits', -1, 0, ['new', 'old']],
   ]) {
     withHistory(
       `beside ${release} (created first: ${isOldFirst}), a handler that ${fault} in copy ${at}`,
       async (t) => {
-        const copies = [buildRelease(release), 'lastrites'];
+        const copies = [join(buildRelease(release), 'index.js'), 'lastrites'];
         const result = await shutDown(t, twoCopies, {
           args: { copies: isOldFirst ? copies : copies.toReversed(), fault, at },
         });
