@@ -7,6 +7,7 @@ import { DELAY, type HandlerFunction, type HandlerInfo, type Step } from '../pla
 import { workerThreads } from '../runtime/builtins.js';
 import { isInsideHost } from '../runtime/host-mark.js';
 import { warn } from '../runtime/output.js';
+import { tryToDescribe } from '../runtime/try-to-describe.js';
 import { chooseTriggers } from '../triggers/defaults.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
 import type { Listener, ShutdownEvents } from './events.js';
@@ -83,7 +84,7 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
     register(handler, handlerOptions = {}) {
       const parsed = parseHandler(handler, handlerOptions as HandlerOptions);
       if (parsed.step.name === 'anonymous')
-        parsed.step.registeredAt = locateCaller(shutdown.register);
+        parsed.step.registeredAt = tryToDescribe(() => locateCaller(shutdown.register));
       const unregister = instance.add(parsed, handlerOptions.name !== undefined);
       delays.noteHandler(parsed, Reflect.get(Object(handler), DELAY));
       return unregister;

@@ -67,7 +67,7 @@ export class PolicyInstance extends Instance {
     if (cause.reason.type === 'crash') this.#noteCrash(cause.trigger ?? '');
     const { trigger = '' } = cause;
     const isDefault = this.#hasDefaultTriggers && this.listeners.listHandlers(trigger).length === 0;
-    if (isDefault && !this.lifecycle.ending) this.reporter.say(adviseOnTrigger(trigger));
+    if (isDefault && !this.lifecycle.ending) this.reporter.advise(() => adviseOnTrigger(trigger));
     const isImpatient = trigger === 'SIGINT' && this.#isFurtherPress(cause);
     super.trigger(cause);
     if (isImpatient) this.lifecycle.force();
@@ -112,7 +112,7 @@ export class PolicyInstance extends Instance {
       if (step?.terminate && this.app.hasListened && this.cause?.reason.type === 'signal')
         this.#earlyFlush.noteStart(step);
     });
-    this.events.on('end', () => this.reporter.say(this.#earlyFlush.advise()));
+    this.events.on('end', () => this.reporter.advise(() => this.#earlyFlush.advise()));
   }
 
   #listen(name: string, listener: (...args: unknown[]) => void): void {

@@ -4,6 +4,7 @@ import type { Report } from '../plan/report-types.js';
 import type { Outcome } from '../run/outcome.js';
 import { showValue } from '../runtime/errors.js';
 import { callSafely, escapeText, write } from '../runtime/output.js';
+import { tryToDescribe } from '../runtime/try-to-describe.js';
 import { buildReport } from './build.js';
 import { publish, saveProvisional, type ReportTargets } from './publish.js';
 
@@ -67,6 +68,11 @@ export class Reporter {
   /** Prints a line beside the report, unless stderr is for JSON. */
   say(text: string | undefined): void {
     if (text && this.targets.print !== 'json') write(2, `lastrites: ${escapeText(text)}\n`);
+  }
+
+  /** Like `say`, for a hint about the set-up. Nothing is lost without it, so `false` silences it. */
+  advise(findAdvice: () => string | undefined): void {
+    if (this.#settings.reporter !== false) this.say(tryToDescribe(findAdvice));
   }
 
   /** Saves a report for a process that is exiting although no run has started. */

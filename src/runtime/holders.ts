@@ -6,6 +6,7 @@ import { path } from './builtins.js';
 import { tryCall } from './errors.js';
 import { mayHaveOtherThreads } from './other-threads.js';
 import { getOurTimers } from './shared-state.js';
+import { tryToDescribe } from './try-to-describe.js';
 
 const MAX_NAMED = 10;
 
@@ -16,6 +17,10 @@ const UNNAMED = { server: ['TCPServer'], connection: ['TCPSocket'], 'UDP socket'
 
 /** Such as `a server on 127.0.0.1:8080` and `2 timers`. Our own, and stdio, are left out. */
 export function listHolders(): string[] {
+  return tryToDescribe(describeHolders) ?? [];
+}
+
+function describeHolders(): string[] {
   const kinds = process.getActiveResourcesInfo();
   const count = (...prefixes: string[]): number =>
     kinds.filter((kind) => prefixes.some((prefix) => kind.startsWith(prefix))).length;
@@ -39,7 +44,9 @@ export function listHolders(): string[] {
       .filter((socket) => !socket.destroyed && !pipes.has(socket) && !isStdio(socket))
       .map((socket) => () => describeConnection(socket)),
   ];
-  const named = holders.slice(0, MAX_NAMED).map((describe) => tryCall(describe) ?? 'a handle');
+  const named = holders
+    .slice(0, MAX_NAMED)
+    .map((describe) => tryToDescribe(describe) ?? 'a handle');
   return holders.length > MAX_NAMED ? [...named, `${holders.length - MAX_NAMED} more`] : named;
 }
 
@@ -53,7 +60,9 @@ function isBound(handle: object): handle is Server {
 }
 
 function isTheirs({ spawnargs, exitCode, signalCode }: ChildProcess): boolean {
-  const isHost = spawnargs.at(-1)?.endsWith('lastrites-process-host.cjs');
+  // Despite its type, it holds the arguments as they were given: numbers and URLs too.
+  const last: unknown = spawnargs.at(-1);
+  const isHost = typeof last === 'string' && last.endsWith('lastrites-process-host.cjs');
   return !isHost && (exitCode ?? signalCode) === null;
 }
 

@@ -4,6 +4,7 @@ import type { Runtime, Session } from 'node:inspector';
 import { path, url, workerThreads } from './builtins.js';
 import { clock, pollUntil, settleBy, sleepUntil } from './clock.js';
 import { tryCall } from './errors.js';
+import { tryToDescribe } from './try-to-describe.js';
 
 const NO_INSPECTOR = 'LASTRITES_NO_INSPECTOR';
 const PROBE = 'lastrites:probe';
@@ -61,13 +62,15 @@ export function evaluateIn(session: Session): Evaluate {
     });
 }
 
-export async function readStack(evaluate: Evaluate): Promise<string | undefined> {
-  for (let tries = 0; tries < TRIES; tries++) {
-    const stack = tidyStack(await evaluate(READ_STACK));
-    if (stack) return stack;
-    await sleepUntil(clock.now() + 1);
-  }
-  return undefined;
+export function readStack(evaluate: Evaluate): Promise<string | undefined> {
+  return tryToDescribe(async () => {
+    for (let tries = 0; tries < TRIES; tries++) {
+      const stack = tidyStack(await evaluate(READ_STACK));
+      if (stack) return stack;
+      await sleepUntil(clock.now() + 1);
+    }
+    return undefined;
+  });
 }
 
 /**
@@ -154,8 +157,9 @@ function tidyStack(stack: unknown): string | undefined {
     .join('\n');
 }
 
+/** A `sourceURL` or a source map can name a URL that is no path on this system. */
 function toPath(href: string): string {
-  return url.fileURLToPath(href);
+  return tryCall(() => url.fileURLToPath(href)) ?? href;
 }
 
 /** In a Node that has no inspector, nothing can be attached. */

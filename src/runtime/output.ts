@@ -1,6 +1,8 @@
 import { util } from './builtins.js';
+import { describeError } from './error-info.js';
 import type { ErrorCode } from './errors.js';
 import { getSharedState } from './shared-state.js';
+import { tryToDescribe } from './try-to-describe.js';
 
 export type Fd = 1 | 2;
 
@@ -25,13 +27,13 @@ export function printCrash(error: unknown): void {
   if (printedCrashes.has(error)) return;
   printedCrashes.add(error);
   void Promise.resolve().then(() => printedCrashes.delete(error));
-  write(2, `${util.inspect(error)}\n`);
+  write(2, `${showThrown(error)}\n`);
 }
 
 /** Calls a user's listener or reporter, which can harm nothing by throwing or rejecting. */
 export function callSafely(what: string, callback: () => unknown): Promise<unknown> | undefined {
   const complain = (error: unknown): void =>
-    write(2, `lastrites: ${what} threw ${util.inspect(error)}\n`);
+    write(2, `lastrites: ${what} threw ${showThrown(error)}\n`);
   try {
     const returned = callback();
     if (util.types.isPromise(returned)) return returned.catch(complain);
@@ -45,6 +47,11 @@ export function warn(code: ErrorCode, message: string): void {
   // Node prints a warning in the next tick, which a parked thread never reaches.
   if (getSharedState().isParked) return write(2, `lastrites: [${code}] ${escapeText(message)}\n`);
   process.emitWarning(escapeText(message), { type: 'LastritesWarning', code });
+}
+
+/** `inspect` runs the value's own `inspect.custom`, and its getters for `name` and `stack`. */
+function showThrown(thrown: unknown): string {
+  return tryToDescribe(() => util.inspect(thrown)) ?? describeError(thrown).message;
 }
 
 function ignore(): void {}

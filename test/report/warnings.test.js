@@ -89,7 +89,7 @@ for (const path of ['beforeExit', 'exit']) {
 }
 
 async function flushBesideListener({ createShutdown, handlers, sleep, args }) {
-  const shutdown = createShutdown({ afterApp: args.afterApp });
+  const shutdown = createShutdown({ afterApp: args.afterApp, reporter: args.reporter });
   const server = process.getBuiltinModule('net').createServer().listen('socket');
   const listeners = {
     'exits later': () => sleep(300).then(() => process.exit()),
@@ -112,6 +112,7 @@ for (const [args, isSaid] of [
   [{ does: 'raises the signal later' }, true],
   [{ does: 'exits at once' }, false],
   [{ does: 'only waits' }, false],
+  [{ does: 'exits later', reporter: false }, false],
   [{ does: 'exits later', afterApp: true }, false],
   [{ does: 'exits later', hasData: false }, false],
 ]) {
@@ -129,6 +130,7 @@ for (const [signal, args, isSaid] of [
   ['SIGHUP', {}, true],
   ['SIGUSR2', {}, true],
   ['SIGHUP', { triggers: ['SIGHUP'] }, false],
+  ['SIGHUP', { reporter: false }, false],
   ['SIGTERM', {}, false],
 ]) {
   test(`${signal} that somebody else listens for ${isSaid ? 'draws a line' : 'is silent'} under ${JSON.stringify(args)}`, async (t) => {
