@@ -1,6 +1,6 @@
 // A copy of a handler's data, of which a structured clone makes what it would of the original.
 import { util } from '../runtime/builtins.js';
-import { findKind, hasGetter, type Kind } from './survey.js';
+import { findKind, hasGetter, type Container } from './survey.js';
 
 export interface CopyOptions {
   /** What is taken as it is. */
@@ -19,8 +19,8 @@ export function copyData(data: unknown, { kept, replaceView, skipsGetters }: Cop
   const copy = (value: object): unknown => {
     if (ArrayBuffer.isView(value)) return replaceView?.(value) ?? value;
     const kind = kept.has(value) || util.types.isProxy(value) ? 'opaque' : findKind(value);
-    // Node's own classes that can be cloned show no keys.
-    if (kind === 'opaque' || (kind === 'object' && Object.keys(value).length === 0)) return value;
+    if (kind === 'opaque' || kind === 'unknown') return value;
+    if (kind === 'object' && isLikeHostObject(value)) return value;
     const empty = createEmpty(kind, value);
     fillers.push(() => fill(kind, empty, value, visit, skipsGetters));
     return empty;
@@ -35,7 +35,21 @@ export function copyData(data: unknown, { kept, replaceView, skipsGetters }: Cop
   return root;
 }
 
-function createEmpty(kind: Exclude<Kind, 'opaque'>, value: object): object {
+/**
+ * Some of Node's classes that can be cloned have no tag, such as `net.BlockList`. They keep their
+ * state under symbols or in private fields. An object that looks so, and has nothing in it to
+ * replace, needs no copy.
+ */
+function isLikeHostObject(value: object): boolean {
+  const keys = Object.keys(value);
+  if (keys.length === 0) return true;
+  return (
+    Object.getOwnPropertySymbols(value).length > 0 &&
+    keys.every((key) => !hasGetter(value, key) && typeof Reflect.get(value, key) !== 'object')
+  );
+}
+
+function createEmpty(kind: Container, value: object): object {
   switch (kind) {
     case 'array':
       return Object.assign([], { length: (value as unknown[]).length });
@@ -53,7 +67,13 @@ function createEmpty(kind: Exclude<Kind, 'opaque'>, value: object): object {
   }
 }
 
-function fill(kind: Kind, copy: object, value: object, visit: Visit, skipsGetters = false): void {
+function fill(
+  kind: Container,
+  copy: object,
+  value: object,
+  visit: Visit,
+  skipsGetters = false,
+): void {
   if (kind === 'map') {
     const map = copy as Map<unknown, unknown>;
     Map.prototype.forEach.call(value, (member, key) => map.set(visit(key), visit(member)));

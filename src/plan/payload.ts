@@ -6,8 +6,8 @@ import { createError, showValue, tryCall } from '../runtime/errors.js';
 import { warn } from '../runtime/output.js';
 import { checkValue } from './check.js';
 import { copyData } from './copy.js';
-import { cutBuffers, moveView } from './cut-buffers.js';
-import { surveyData } from './survey.js';
+import { cutBuffers, isPinnedInPart, moveView } from './cut-buffers.js';
+import { isException, surveyData, type Survey } from './survey.js';
 import type { Payload, Step } from './types.js';
 
 export type PickTransfer = (data: never) => unknown;
@@ -28,6 +28,7 @@ export function readPayload(source: unknown, pack: Pack): Payload | Promise<Payl
 export function createPacker(step: Step, pickTransfer?: PickTransfer): Pack {
   if (step.where === 'main') return (data) => ({ data, transfer: [] });
   const isForChild = step.where === 'process';
+  const maySplit = step.source === 'parts' || pickTransfer !== undefined;
   return (given) => {
     const listed = pickTransfer ? pickTransfer(given as never) : [];
     checkValue('transfer(data)', listed, {
@@ -38,7 +39,7 @@ export function createPacker(step: Step, pickTransfer?: PickTransfer): Pack {
     let data = given;
     let survey = surveyData(data, isForChild);
     let { lossyClass } = survey;
-    const getKept = (): Set<unknown> => new Set([...asked, ...survey.flat]);
+    const getKept = (): Set<unknown> => new Set([...asked, ...survey.flat, ...survey.pinned]);
     if (survey.hasGetter) {
       data = copyData(data, { kept: getKept() });
       survey = surveyData(data, isForChild);
@@ -47,39 +48,52 @@ export function createPacker(step: Step, pickTransfer?: PickTransfer): Pack {
     warnOfLoss(step, lossyClass);
 
     const { size } = survey;
-    const cuts = cutBuffers(survey, asked);
+    const cuts = cutBuffers(survey, { transferred: asked, maySplit });
     if (cuts.size > 0) {
       data = copyData(data, { kept: getKept(), replaceView: (view) => moveView(view, cuts) });
       if (isForChild) survey = surveyData(data, true);
     }
     if (isForChild) return { data, transfer: [], size, buffers: survey.buffers };
-    const made = [...cuts.values()].flatMap(({ bytes }) =>
-      bytes.byteLength >= WORTH_MOVING ? bytes : [],
-    );
-    return { data, transfer: [...asked].filter((item) => !cuts.has(item)).concat(made), size };
+    for (const [buffer, span] of survey.spans)
+      if (cuts.has(buffer) || isPinnedInPart(buffer, span)) asked.delete(buffer);
+    const made = [...cuts.values()]
+      .flat()
+      .flatMap(({ bytes }) => (bytes.byteLength >= WORTH_MOVING ? bytes : []));
+    return { data, transfer: [...asked, ...made], size };
   };
 }
 
 /** For a child. `v8.serialize` would give each view a buffer of its own. */
 export function encodePayload({ data, buffers = [] }: Pick<Payload, 'data' | 'buffers'>): Buffer {
   const v8 = process.getBuiltinModule('node:v8');
+  const views = buffers.filter((item) => ArrayBuffer.isView(item));
+  // V8 writes these as errors that have neither a name nor a message.
+  const exceptions = buffers
+    .filter(isException)
+    .map((error) => [error, { name: error.name, message: error.message, code: error.code }]);
   try {
     const serializer = new v8.Serializer();
     serializer.writeHeader();
-    serializer.writeValue([data, buffers]);
+    serializer.writeValue([data, views, exceptions]);
     return serializer.releaseBuffer();
   } catch {
     // That refuses a view of shared memory, whose bytes this copies.
-    return v8.serialize([data, []]);
+    return v8.serialize([data, [], exceptions]);
   }
 }
 
 export function decodePayload(bytes: Uint8Array): unknown {
-  const [data, buffers] = process.getBuiltinModule('node:v8').deserialize(bytes) as [
+  const [data, views, exceptions] = process.getBuiltinModule('node:v8').deserialize(bytes) as [
     unknown,
     object[],
+    [Error, object][],
   ];
-  for (const view of buffers) Object.setPrototypeOf(view, Buffer.prototype);
+  for (const view of views) Object.setPrototypeOf(view, Buffer.prototype);
+  for (const [error, fields] of exceptions) {
+    Object.setPrototypeOf(error, DOMException.prototype);
+    for (const [key, value] of Object.entries(fields))
+      Object.defineProperty(error, key, { value, configurable: true });
+  }
   return data;
 }
 
@@ -93,21 +107,24 @@ export function takeSnapshot(payload: Payload): Payload {
 export function checkCloneable(given: unknown, step: Step): boolean {
   // Plain bytes always clone, and can be large enough for a trial copy to hurt.
   if (ArrayBuffer.isView(given) || util.types.isArrayBuffer(given)) return false;
-  const { hasGetter, flat, spans, lossyClass } = surveyData(given);
-  const replaceView = (): ArrayBufferView => new Uint8Array();
-  const isAsItIs =
-    !hasGetter && ![...spans.keys()].some(({ byteLength }) => byteLength > WORTH_MOVING);
+  const survey = surveyData(given);
   try {
-    const data = isAsItIs
-      ? given
-      : copyData(given, { kept: flat, skipsGetters: true, replaceView });
-    if (step.where === 'process') encodePayload({ data });
-    else structuredClone(data);
+    // A getter inside an object that we cannot copy would be run by the trial.
+    if (!survey.hasPinnedGetter) tryToClone(given, survey, step);
   } catch (cause) {
     throw createCloneError(`\`data\` is ${showValue(given)}, which`, cause);
   }
-  warnOfLoss(step, lossyClass);
-  return hasGetter;
+  warnOfLoss(step, survey.lossyClass);
+  return survey.hasGetter;
+}
+
+function tryToClone(given: unknown, { hasGetter, flat, spans }: Survey, { where }: Step): void {
+  const replaceView = (): ArrayBufferView => new Uint8Array();
+  const isAsItIs =
+    !hasGetter && ![...spans.keys()].some(({ byteLength }) => byteLength > WORTH_MOVING);
+  const data = isAsItIs ? given : copyData(given, { kept: flat, skipsGetters: true, replaceView });
+  if (where === 'process') encodePayload({ data });
+  else structuredClone(data);
 }
 
 export function createCloneError(subject: string, cause: unknown): Error {

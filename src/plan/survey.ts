@@ -1,34 +1,56 @@
 // One look through a handler's data, which runs none of its getters. It is on the path of every
 // part, and is written to cost a fraction of the clone that follows.
 import { util } from '../runtime/builtins.js';
+import { tryToDescribe } from '../runtime/try-to-describe.js';
 
-/** The bytes of a buffer that its views cover, from the first to the last. */
-export interface Span {
+/** The bytes of a buffer that some of its views cover, from the first to the last. */
+export interface Range {
   start: number;
   end: number;
   /** The largest element of those views. */
   unit: number;
 }
 
+/** The range of all the views of a buffer. */
+export interface Span extends Range {
+  /** The range of each view, if the buffer is large enough for two of them to be far apart. */
+  views?: Range[];
+  /** One of the views is inside an object of the kind 'unknown', where it cannot be replaced. */
+  isPinned: boolean;
+}
+
 export interface Survey {
   /** For each buffer that is not shared memory. One that is there by itself is covered in full. */
   spans: Map<ArrayBuffer, Span>;
-  /** The views that are Buffers, if they were asked for. */
-  buffers: ArrayBufferView[];
+  /** The Buffers and DOMExceptions, if they were asked for. V8 alone does not keep their class. */
+  buffers: object[];
   /** Long arrays that hold no object. */
   flat: Set<unknown>;
+  /** All that is inside objects of the kind 'unknown'. A copy of it would be a second object. */
+  pinned: Set<unknown>;
   /** How many values there are. */
   count: number;
   /** Roughly the bytes that a copy would take. */
   size: number;
   /** What a getter gives has not been surveyed. */
   hasGetter: boolean;
+  /** One of the getters is inside an object of the kind 'unknown'. */
+  hasPinnedGetter?: boolean;
   /** The name of a class whose instance would arrive without its contents. */
   lossyClass?: string;
 }
 
-/** What a clone looks into. All else it takes whole, or refuses. */
-export type Kind = 'array' | 'object' | 'map' | 'set' | 'error' | 'opaque';
+/** What a clone looks into, and we can rebuild. */
+export type Container = 'array' | 'object' | 'map' | 'set' | 'error';
+
+/**
+ * A clone takes what is 'opaque' whole, or refuses it. What is 'unknown', such as a Blob or a
+ * DOMException, may have its own way to be cloned, or be cloned as a plain object.
+ */
+export type Kind = Container | 'opaque' | 'unknown';
+
+/** Views with more unused bytes than this between them are far apart. */
+export const FAR = 2 ** 20;
 
 /** Data of up to this many values is worth any care. */
 export const FEW = 1000;
@@ -45,11 +67,22 @@ export function hasGetter(value: object, key: PropertyKey): boolean {
 }
 
 export function findKind(value: object): Kind {
+  const { types } = util;
   if (Array.isArray(value)) return 'array';
-  if (Object.prototype.toString.call(value) === '[object Object]') return 'object';
-  if (util.types.isMap(value)) return 'map';
-  if (util.types.isSet(value)) return 'set';
-  return util.types.isNativeError(value) ? 'error' : 'opaque';
+  if (types.isDate(value) || types.isAnyArrayBuffer(value)) return 'opaque';
+  if (types.isMap(value)) return 'map';
+  if (types.isSet(value)) return 'set';
+  if (hasPlatformTag(value)) return 'unknown';
+  if (types.isNativeError(value)) return 'error';
+  const isBuiltIn = types.isRegExp(value) || types.isBoxedPrimitive(value);
+  return isBuiltIn || types.isArgumentsObject(value) || types.isModuleNamespaceObject(value)
+    ? 'opaque'
+    : 'object';
+}
+
+/** On Node 20 a DOMException is no error to V8, and `structuredClone` makes `{}` of it. */
+export function isException(value: object): value is DOMException {
+  return util.types.isNativeError(value) && value instanceof DOMException;
 }
 
 export function surveyData(data: unknown, listsBuffers = false): Survey {
@@ -63,6 +96,7 @@ class Surveyor {
     spans: new Map(),
     buffers: [],
     flat: new Set(),
+    pinned: new Set(),
     count: 0,
     size: 0,
     hasGetter: false,
@@ -71,6 +105,8 @@ class Surveyor {
   readonly #stack: object[] = [];
   /** The prototypes whose instances are of the kind 'object'. */
   readonly #classes = new Set<unknown>([null]);
+  readonly #unknown = new Set<object>();
+  #isPinning = false;
   /** Small Buffers come in runs from one pool. */
   #last: { buffer: unknown; span?: Span } = { buffer: undefined };
 
@@ -79,9 +115,21 @@ class Surveyor {
   }
 
   walk(data: unknown): void {
+    this.#note(data);
+    this.#readStack();
+    // The clone may or may not look into these. So what they hold is noted, and has to stay as it is.
+    this.#isPinning = true;
+    for (const value of this.#unknown) {
+      if (this.#listsBuffers && isException(value)) this.survey.buffers.push(value);
+      this.#readKeys(value);
+      this.#readCause(value);
+      this.#readStack();
+    }
+  }
+
+  #readStack(): void {
     const stack = this.#stack;
     const seen = new Set<unknown>();
-    this.#note(data);
     for (let value; (value = stack.pop());) {
       if (seen.has(value)) continue;
       const depth = stack.length;
@@ -98,6 +146,10 @@ class Surveyor {
     survey.count++;
     survey.size += typeof value === 'string' ? value.length : 8;
     if (typeof value !== 'object' || value === null) return;
+    if (this.#isPinning) {
+      if (survey.pinned.has(value)) return;
+      survey.pinned.add(value);
+    }
     if (ArrayBuffer.isView(value)) this.#noteView(value);
     else this.#stack.push(value);
   }
@@ -105,9 +157,18 @@ class Surveyor {
   #readKeys(value: object): void {
     for (const key in value) {
       if (!Object.prototype.hasOwnProperty.call(value, key)) continue;
-      if (hasGetter(value, key)) this.survey.hasGetter = true;
+      if (hasGetter(value, key)) this.#noteGetter();
       else this.#note((value as Record<string, unknown>)[key]);
     }
+  }
+
+  #noteGetter(): void {
+    this.survey.hasGetter = true;
+    if (this.#isPinning) this.survey.hasPinnedGetter = true;
+  }
+
+  #readCause(error: object): void {
+    this.#note(Object.getOwnPropertyDescriptor(error, 'cause')?.value);
   }
 
   /** Named properties are slow to list, so in much data they are left to the clone. */
@@ -132,14 +193,16 @@ class Surveyor {
         return this.#readArray(value as unknown[]);
       case 'object':
         this.#classes.add(prototype);
-        this.survey.lossyClass ??= findLossyClass(value);
+        this.survey.lossyClass ??= tryToDescribe(() => findLossyClass(value));
         return this.#readKeys(value);
       case 'map':
         return Map.prototype.forEach.call(value, (member, key) => [note(key), note(member)]);
       case 'set':
         return Set.prototype.forEach.call(value, note);
       case 'error':
-        return note(Object.getOwnPropertyDescriptor(value, 'cause')?.value);
+        return this.#readCause(value);
+      case 'unknown':
+        return void this.#unknown.add(value);
       case 'opaque':
         if (util.types.isArrayBuffer(value)) this.#cover(value, 0, value.byteLength, 1);
     }
@@ -159,14 +222,34 @@ class Surveyor {
     span.start = Math.min(span.start, start);
     span.end = Math.max(span.end, start + length);
     span.unit = Math.max(span.unit, unit);
+    span.views?.push({ start, end: start + length, unit });
+    if (this.#isPinning) span.isPinned = true;
   }
 
   #findSpan(buffer: ArrayBufferLike): Span | undefined {
     if (!util.types.isArrayBuffer(buffer)) return undefined;
     const { spans } = this.survey;
-    if (!spans.has(buffer)) spans.set(buffer, { start: buffer.byteLength, end: 0, unit: 1 });
+    if (!spans.has(buffer)) {
+      const { byteLength } = buffer;
+      const views = byteLength > FAR ? [] : undefined;
+      spans.set(buffer, { start: byteLength, end: 0, unit: 1, views, isPinned: false });
+    }
     return spans.get(buffer);
   }
+}
+
+/**
+ * ECMAScript, Web IDL and Node give each of their classes a tag that is a read-only, configurable
+ * value: https://webidl.spec.whatwg.org/#dfn-class-string. A program's own tag is as a rule a getter
+ * or a plain property, and changes nothing for a clone.
+ */
+function hasPlatformTag(value: object): boolean {
+  if (!(Symbol.toStringTag in value)) return false;
+  for (let owner: unknown = value; owner; owner = Object.getPrototypeOf(owner)) {
+    const tag = Object.getOwnPropertyDescriptor(owner, Symbol.toStringTag);
+    if (tag?.writable === false && tag.configurable) return true;
+  }
+  return false;
 }
 
 /** A clone keeps an instance's own enumerable properties, and nothing else. */

@@ -74,8 +74,8 @@ export interface Payload {
   transfer: readonly Transferable[];
   /** For a module: roughly the bytes that a copy takes. */
   size?: number;
-  /** For a child: the Buffers in `data`. */
-  buffers?: readonly ArrayBufferView[];
+  /** For a child: the Buffers and DOMExceptions in `data`, whose class has to be restored. */
+  buffers?: readonly object[];
 }
 
 /** An item of `parts` that has been pulled. */
