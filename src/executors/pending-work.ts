@@ -7,16 +7,27 @@ import { createError, showValue, type CodedError } from '../runtime/errors.js';
 export interface Module {
   ref: ModuleRef;
   users: number;
+  /** Some runner has loaded it. */
+  hasLoaded?: boolean;
   /** Why it did not load. It is not tried again. */
   failure?: CodedError;
+}
+
+/** The URL of a module that has runners to itself, or `undefined` for those that share theirs. */
+export type Owner = string | undefined;
+
+interface Phase {
+  steps: Set<Step>;
+  /** How many runners it can use. */
+  width: number;
 }
 
 /** The work that a pool has yet to do: which modules, and how many of them at once. */
 export class PendingWork {
   readonly #steps = new Set<Step>();
   readonly #modules = new Map<string, Module>();
-  /** How many runners each phase can use. */
-  readonly #widths = new Map<number, number>();
+  readonly #phases = new Map<number, Phase>();
+  readonly #owners = new Set<Owner>();
   readonly #partsWidth: number;
 
   constructor(partsWidth: number) {
@@ -29,7 +40,7 @@ export class PendingWork {
 
   get widest(): number {
     let widest = 0;
-    for (const width of this.#widths.values()) widest = Math.max(widest, width);
+    for (const { width } of this.#phases.values()) widest = Math.max(widest, width);
     return widest;
   }
 
@@ -40,6 +51,35 @@ export class PendingWork {
   /** The step's module, shared with the others that call the same export. */
   moduleOf(step: Step): Module {
     return this.#modules.get(keyOf(step)) ?? { ref: step.module as ModuleRef, users: 0 };
+  }
+
+  /** From now on, the module with this URL has runners to itself. */
+  addOwner(owner: string): void {
+    this.#owners.add(owner);
+  }
+
+  ownerOf({ url: href }: ModuleRef): Owner {
+    return this.#owners.has(href) ? href : undefined;
+  }
+
+  /**
+   * The owner of each runner that the work can use, in the order of need, and `most` at most. A runner
+   * that has served one phase is counted on for the next, if it `isReused`.
+   */
+  listRunners(most: number, isReused: boolean): Owner[] {
+    const runners: Owner[] = [];
+    for (const [, { steps }] of [...this.#phases].toSorted(([a], [b]) => a - b)) {
+      const free = isReused ? [...runners] : [];
+      for (const step of steps) {
+        const owner = this.ownerOf(step.module as ModuleRef);
+        for (let count = this.#widthOf(step); count > 0; count--) {
+          if (runners.length >= most) return runners;
+          if (free.includes(owner)) free.splice(free.indexOf(owner), 1);
+          else runners.push(owner);
+        }
+      }
+    }
+    return runners;
   }
 
   add(step: Step): void {
@@ -57,11 +97,16 @@ export class PendingWork {
     if (module.users > 0) this.#modules.set(keyOf(step), module);
     else this.#modules.delete(keyOf(step));
 
-    const width =
-      (this.#widths.get(step.phase) ?? 0) +
-      change * (step.source === 'parts' ? this.#partsWidth : 1);
-    if (width > 0) this.#widths.set(step.phase, width);
-    else this.#widths.delete(step.phase);
+    const phase = this.#phases.get(step.phase) ?? { steps: new Set(), width: 0 };
+    phase.width += change * this.#widthOf(step);
+    if (change > 0) phase.steps.add(step);
+    else phase.steps.delete(step);
+    if (phase.width > 0) this.#phases.set(step.phase, phase);
+    else this.#phases.delete(step.phase);
+  }
+
+  #widthOf({ source }: Step): number {
+    return source === 'parts' ? this.#partsWidth : 1;
   }
 }
 

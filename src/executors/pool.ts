@@ -6,7 +6,7 @@ import type { ErrorInfo } from '../runtime/error-info.js';
 import { getShareOfRest } from '../timing.js';
 import type { FinishState } from './finish.js';
 import { failWith } from './invoke.js';
-import { PendingWork } from './pending-work.js';
+import { PendingWork, type Owner } from './pending-work.js';
 import type { Runner } from './runner.js';
 import { Slot, type SlotOptions } from './slot.js';
 
@@ -134,24 +134,57 @@ export class Pool implements Executor {
 
   /** Brings the runners in line with the queue and with what is still expected. */
   balance(mayGrow = false): void {
+    this.#noteOwners();
     for (const slot of this.slots) if (slot.isSpent && !slot.job) this.#retire(slot);
     this.#serveQueue(mayGrow);
-
-    const wanted = Math.max(
-      this.#pending.widest,
-      this.#options.startsAhead ? this.#pending.size : 0,
-    );
-    const needed = this.#isWarm ? Math.min(wanted, this.#max) : 0;
-    const sound = [...this.slots].filter((slot) => !slot.isNearTimeout);
-    // Joining a thread at exit takes milliseconds, so each is stopped as soon as it is spare.
-    const free = sound.filter((slot) => !slot.job && !slot.keptFor).toReversed();
-    for (const slot of free.slice(0, Math.max(0, sound.length - needed))) this.#retire(slot);
-    for (let count = sound.length; count < Math.min(needed, this.#cores); count++) this.#addSlot();
-
+    this.#noteOwners();
+    this.#resize();
     for (const slot of this.slots) this.#preload(slot);
     if ([...this.slots].every((slot) => slot.job ?? (slot.isStarted && !slot.loading))) {
       for (const resolve of this.#onceWarm.splice(0)) resolve();
     }
+  }
+
+  /** What one runner has found out about a module's `exit` listeners holds for the others too. */
+  #noteOwners(): void {
+    for (const { owner } of this.slots) if (owner) this.#pending.addOwner(owner);
+    for (const slot of this.slots)
+      if (slot.loading) slot.owner ??= this.#pending.ownerOf(slot.loading.ref);
+  }
+
+  /** The owners of the runners to have now, and of those to keep if they are there. */
+  #planRunners(): { toStart: Owner[]; toKeep: Owner[] } {
+    if (!this.#isWarm) return { toStart: [], toKeep: [] };
+    const { widest, size } = this.#pending;
+    const { startsAhead = false } = this.#options;
+    // Modules that cannot share a runner may cost one more than the widest phase can use.
+    const most = Math.min(startsAhead ? Math.max(widest, size) : widest + 1, this.#max);
+    const owners = this.#pending.listRunners(most, !startsAhead);
+    const toStart = owners.slice(0, this.#cores);
+    // `ready()` answers for every module, so each is loaded once, if only to be tried.
+    for (const { ref, hasLoaded, failure } of this.#pending.modules()) {
+      if (hasLoaded || failure) continue;
+      const owner = this.#pending.ownerOf(ref);
+      if (!toStart.includes(owner)) toStart.push(owner);
+      break;
+    }
+    return { toStart, toKeep: owners.slice(this.#cores) };
+  }
+
+  #resize(): void {
+    const { toStart, toKeep } = this.#planRunners();
+    const take = (owners: Owner[], owner: Owner): boolean =>
+      owners.includes(owner) && owners.splice(owners.indexOf(owner), 1).length > 0;
+    const isWanted = ({ owner }: Slot): boolean => take(toStart, owner) || take(toKeep, owner);
+    const sound = [...this.slots].filter((slot) => !slot.isNearTimeout);
+    for (const slot of sound) if (slot.job ?? slot.keptFor) isWanted(slot);
+    const spare = sound.filter((slot) => !slot.job && !slot.keptFor && !isWanted(slot));
+    for (const slot of spare) {
+      if (slot.owner === undefined && toStart.length > 0) slot.owner = toStart.shift();
+      // Joining a thread at exit takes milliseconds, so each is stopped as soon as it is spare.
+      else this.#retire(slot);
+    }
+    for (const owner of toStart) this.#addSlot().owner = owner;
   }
 
   #serveQueue(mayGrow: boolean): void {
@@ -169,6 +202,7 @@ export class Pool implements Executor {
       const free = idle.filter((one) => one.canServe(module) && (one.loading ?? module) === module);
       let slot =
         free.find(({ keptFor }) => keptFor?.step === job.handler.step) ??
+        free.find(({ keptFor, owner }) => owner && !keptFor?.isDirty) ??
         free.find(({ keptFor }) => !keptFor?.isDirty);
       if (
         !slot &&
@@ -258,8 +292,10 @@ export class Pool implements Executor {
   }
 
   #preload(slot: Slot): void {
-    if (slot.job || slot.loading || !slot.isStarted) return;
+    // A load between two parts could add `exit` listeners, which would run after the last part.
+    if (slot.job || slot.keptFor || slot.loading || !slot.isStarted) return;
     for (const module of slot.todo) {
+      if (this.#pending.ownerOf(module.ref) !== slot.owner) continue;
       slot.todo.delete(module);
       const load = module.users > 0 && !module.failure ? slot.load(module) : 'loaded';
       if (load !== 'loaded') return void load.then(() => this.balance());

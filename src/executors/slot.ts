@@ -4,7 +4,7 @@ import { clock, settleBy } from '../runtime/clock.js';
 import { describeTimeout, type ErrorInfo } from '../runtime/error-info.js';
 import { diffEnv } from './host-environment.js';
 import { failWith, withPayload } from './invoke.js';
-import { createLoadError, type Module } from './pending-work.js';
+import { createLoadError, type Module, type Owner } from './pending-work.js';
 import type { HostRequest, Reply, RunRequest } from './protocol.js';
 import type { Runner } from './runner.js';
 
@@ -39,6 +39,12 @@ export class Slot {
   loading: Module | undefined;
   /** The `parts` handler that the runner is kept for, and whether that left handles or listeners. */
   keptFor: { step: Step; isDirty: boolean } | undefined;
+  /**
+   * The URL of the only module that the runner loads and serves, because loading that module adds
+   * `exit` listeners. They cannot be set aside for it: a logger adds one listener for all its users,
+   * and which other modules will use the logger cannot be told.
+   */
+  owner: Owner;
   isStarted = false;
   /** The runner must not be given another handler. */
   isSpent = false;
@@ -47,9 +53,6 @@ export class Slot {
   /** The handler has been sent to the runner. */
   isRunning = false;
   readonly #loads = new WeakMap<Module, Promise<void> | 'loaded'>();
-  /** Once a load has added `exit` listeners: the URLs of that module and of those before it. */
-  #servedUrls: Set<string> | undefined;
-  readonly #loadedUrls = new Set<string>();
   readonly #options: SlotOptions;
   /** The variables that the runner has now. Each request carries the changes. */
   #env: NodeJS.ProcessEnv;
@@ -70,12 +73,8 @@ export class Slot {
     this.#options = options;
   }
 
-  /**
-   * A module that is loaded after `exit` listeners were added may share the import that added them.
-   * Whether they are its own too cannot be told, so it runs on a runner that loads it first.
-   */
   canServe({ ref }: Module): boolean {
-    return this.#servedUrls?.has(ref.url) ?? true;
+    return this.owner === undefined || this.owner === ref.url;
   }
 
   /** Resolves once the module is loaded, or has its `failure`. */
@@ -152,8 +151,8 @@ export class Slot {
     this.loading = undefined;
     this.#startTook ??= clock.now() - this.#createdAt;
     this.#loads.set(module, 'loaded');
-    this.#loadedUrls.add(module.ref.url);
-    if (reply?.hasExitListeners) this.#servedUrls ??= new Set(this.#loadedUrls);
+    if (reply?.hasExitListeners) this.owner = module.ref.url;
+    if (reply?.status === 'ok') module.hasLoaded = true;
     // A slot that the pool retired in mid-load says nothing about the module.
     if (this.isSpent || reply?.status === 'ok') return;
     this.isSpent = reply?.status !== 'failed';

@@ -19,33 +19,6 @@ export function listExitListeners(): Function[] {
   return process.rawListeners('exit').filter((listener) => !hostListeners.has(listener));
 }
 
-/** By a module's URL, the `exit` listeners that its loading added. */
-const setAside = new Map<string, Function[]>();
-
-/**
- * A host loads every module, but a module's listeners are for its own handler. So they are taken
- * off until that runs.
- */
-export async function loadAside(url: string, load: () => Promise<unknown>): Promise<void> {
-  const before = new Set(listExitListeners());
-  try {
-    await load();
-  } finally {
-    const added = listExitListeners().filter((listener) => !before.has(listener));
-    for (const listener of added) process.off('exit', listener as () => void);
-    if (added.length > 0) setAside.set(url, added);
-  }
-}
-
-export function hasListenersAside(url: string): boolean {
-  return setAside.has(url);
-}
-
-export function restoreListeners(url: string): void {
-  for (const listener of setAside.get(url) ?? []) process.on('exit', listener as () => void);
-  setAside.delete(url);
-}
-
 /** Loggers flush in `exit` listeners, and a host that is terminated or killed would call none. */
 export function callExitListeners(): void {
   for (const listener of listExitListeners()) {

@@ -13,15 +13,7 @@ import type { Finish, Result } from '../../src/run/ports.js';
 import { clock, nextTurn } from '../../src/runtime/clock.js';
 import { describeError, describeTimeout } from '../../src/runtime/error-info.js';
 import { DEFAULT_TIMEOUT } from '../../src/timing.js';
-import {
-  awaitWrites,
-  callExitListeners,
-  hasListenersAside,
-  listExitListeners,
-  loadAside,
-  restoreListeners,
-  watchHandles,
-} from './leftovers.js';
+import { awaitWrites, callExitListeners, listExitListeners, watchHandles } from './leftovers.js';
 import { loadExport } from './load.js';
 
 type Ask = Omit<RunRequest, 'type' | 'module' | 'id'>;
@@ -57,7 +49,8 @@ export async function serve(request: HostRequest): Promise<Reply> {
     isSpent: request.type !== 'load',
   }));
   copyResult(reply);
-  return hasListenersAside(request.module.url) ? { ...reply, hasExitListeners: true } : reply;
+  if (request.type === 'run') return reply;
+  return { ...reply, hasExitListeners: listExitListeners().length > 0 };
 }
 
 /** Runs a handler that does nothing, so that V8 has compiled this path before it is in a hurry. */
@@ -84,13 +77,8 @@ export function finishParts(): Finish {
 }
 
 async function answer(request: HostRequest): Promise<Reply> {
-  const { module } = request;
-  if (request.type === 'load') {
-    await loadAside(module.url, () => loadExport(module));
-    return { status: 'ok', endedAt: clock.now() };
-  }
-  restoreListeners(module.url);
-  return run(await loadExport(module), request);
+  const fn = await loadExport(request.module);
+  return request.type === 'run' ? run(fn, request) : { status: 'ok', endedAt: clock.now() };
 }
 
 async function run(fn: Parameters<typeof invoke>[0], ask: Ask): Promise<Reply> {
