@@ -31,11 +31,12 @@ export function isMadeByNode(init: Function): boolean {
  * the innermost to the one that the program called.
  */
 export function listNodeCalls(init: Function): string[] {
-  const sites = readCallSites(init, 6).filter(
-    (site) => site.getFileName() !== 'node:internal/async_hooks',
-  );
-  const end = sites.findIndex((site) => site.getFileName()?.startsWith('node:') === false);
-  return sites.slice(0, end < 0 ? undefined : end).map((site) => site.getFunctionName() ?? '');
+  const names = readCallSites(init, 6, (all) => {
+    const sites = all.filter((site) => site.getFileName() !== 'node:internal/async_hooks');
+    const end = sites.findIndex((site) => site.getFileName()?.startsWith('node:') === false);
+    return sites.slice(0, end < 0 ? undefined : end).map((site) => site.getFunctionName() ?? '');
+  });
+  return names ?? [];
 }
 
 /** Whether the inspector has interrupted this thread inside `Atomics.wait`. */
