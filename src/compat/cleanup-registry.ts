@@ -13,7 +13,7 @@ import type { Result } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import { reviveError } from '../runtime/error-info.js';
 import { isInsideHost } from '../runtime/host-mark.js';
-import { write } from '../runtime/output.js';
+import { getBacklog, write } from '../runtime/output.js';
 
 export type AsyncFunc<T = unknown> = () => Promise<T>;
 export type ItemId = string | symbol;
@@ -210,6 +210,7 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
       getFlags: () => chooseHostFlags(),
       timeout: this.#timeout,
       write,
+      getBacklog,
     });
     for (const { step } of this.#hooks) executors.expect(step);
     if (!isInsideHost()) executors.warm();

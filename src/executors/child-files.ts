@@ -1,13 +1,10 @@
 // A pipe moves only while the event loop that owns it turns. So an isolated child's large data, and a
 // copy of its result, go through unlinked files, which any thread can read or write at any time.
 import { decodePayload, encodePayload } from '../plan/payload.js';
-import { fs, os, path } from '../runtime/builtins.js';
+import { fs } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
 import type { RunRequest } from './protocol.js';
-
-/** Windows, Bun and Deno cannot give a child copies of our own descriptors. */
-export const CAN_SHARE_FDS =
-  process.platform !== 'win32' && !process.versions.bun && !process.versions.deno;
+import { createInTemporaryFolder, getSpareRoom } from './temporary-files.js';
 
 /** Less than this is sure to fit in the IPC socket's buffer. */
 const INLINE_BYTES = 2 ** 14;
@@ -26,30 +23,19 @@ export class ChildFiles {
     this.#folder = folder;
   }
 
-  /** Nothing where no file can be made. A read-only container still has /dev/shm. */
+  /** Nothing where no file can be made. */
   static open(): ChildFiles | undefined {
-    for (const folder of CAN_SHARE_FDS ? [os.tmpdir(), '/dev/shm'] : []) {
-      const opened: number[] = [];
-      const open = (): number => {
-        const file = path.join(folder, `lastrites-${Math.random().toString(36).slice(2)}`);
-        const fd = fs.openSync(file, 'wx+', 0o600);
-        opened.push(fd);
-        fs.unlinkSync(file);
-        return fd;
-      };
-      const fds = tryCall(() => ({ result: open(), data: open() }));
-      if (fds) return new ChildFiles(fds, folder);
-      for (const fd of opened) fs.closeSync(fd);
-    }
-    return undefined;
+    return createInTemporaryFolder((files) => {
+      const open = (): number => files.open(files.name(), 'wx+');
+      return new ChildFiles({ result: open(), data: open() }, files.folder);
+    });
   }
 
   /** Returns whether the bytes are in the data file. The child has emptied that by its last answer. */
   store(bytes: Uint8Array): boolean {
     const { length } = bytes;
     if (length < INLINE_BYTES || this.#isClosed) return false;
-    const room = tryCall(() => fs.statfsSync(this.#folder));
-    if (room?.blocks && length > room.bavail * room.bsize * (1 - SPARE_ROOM)) return false;
+    if (length > getSpareRoom(this.#folder) * (1 - SPARE_ROOM)) return false;
     if (tryCall(() => fs.writeSync(this.fds.data, bytes, 0, length, 0)) === length) return true;
     tryCall(() => fs.ftruncateSync(this.fds.data));
     return false;

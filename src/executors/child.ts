@@ -7,13 +7,17 @@ import { describeError, type ErrorInfo } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
 import { findHostFiles, hasWorkingDirectory } from '../runtime/files.js';
 import { killGroup } from '../runtime/kill-group.js';
+import { getSharedState } from '../runtime/shared-state.js';
 import { findLogFiles, findNonBlocking, makeNonBlocking } from '../runtime/stdio.js';
-import { CAN_SHARE_FDS, ChildFiles, encodeRequest, FINISH_POSITION } from './child-files.js';
+import { ChildFiles, encodeRequest, FINISH_POSITION } from './child-files.js';
+import { ChildOutput } from './child-output.js';
 import { createStartEnv } from './host-environment.js';
 import {
   AFTER_DEATH_VARIABLE,
   ChildFd,
   IGNORED_SIGNALS,
+  OUTPUT_WAITING,
+  SPOOL_VARIABLE,
   type ChildMessage,
   type HostRequest,
   type Reply,
@@ -39,15 +43,20 @@ export class Child implements Runner {
   readonly gone: Promise<ErrorInfo>;
   readonly #options: RunnerOptions;
   readonly #files = ChildFiles.open();
+  readonly #output: ChildOutput | undefined;
   #child!: ChildProcess;
+  #onStack: ((stack: string) => void) | undefined;
   #answer: ((reply: Reply) => void) | undefined;
   #finish: Finish | undefined;
   #crash: ErrorInfo | undefined;
   #isUp = false;
   #isKilled = false;
+  /** A watchdog knows of the request that is open, and would read its output after a takeover. */
+  #isWatched = false;
 
   constructor(options: RunnerOptions, env: NodeJS.ProcessEnv, standby?: Standby) {
     this.#options = options;
+    this.#output = this.#files && ChildOutput.open(options);
     // If the data cannot be cloned, the handler's own attempt will say so.
     const request =
       standby &&
@@ -70,9 +79,9 @@ export class Child implements Runner {
     try {
       this.gone = start(1)
         .catch((error: unknown) => describeError(error))
-        .finally(() => this.#files?.close());
+        .finally(() => this.#closeFiles());
     } catch (error) {
-      this.#files?.close();
+      this.#closeFiles();
       throw error;
     }
     this.started = this.#await();
@@ -94,10 +103,9 @@ export class Child implements Runner {
     } catch (error) {
       return failToSend(error, request.type === 'run' ? request.part : undefined);
     }
-    const nonBlocking = findNonBlocking();
     const reply = await this.#await();
-    // A subprocess of the handler's may have changed that.
-    makeNonBlocking(nonBlocking);
+    this.#isWatched = false;
+    this.flush();
     if (request.type === 'load') return reply;
     if (request.part !== undefined) return { ...reply, isSpent: true };
     // Once the child is gone, all of its output has been passed on, ahead of the next phase's.
@@ -106,19 +114,25 @@ export class Child implements Runner {
     return { ...reply, isSpent: true };
   }
 
+  flush(): void {
+    if (this.#isOutputOurs) this.#output?.relay();
+  }
+
   finish(): void {
+    this.#isWatched = false;
     tryCall(() => this.#child.send({ type: 'finish' }, () => {}));
   }
 
   takeResultSource(): ResultSource {
-    return { fd: this.#files?.fds.result };
+    this.#isWatched = true;
+    return { fd: this.#files?.fds.result, spools: this.#output?.spoolFiles };
   }
 
   /** Anything that is written to the lifeline asks the child's guard for the stack. */
   locate(): Promise<string | undefined> {
     return new Promise((resolve) => {
-      const lifeline = listSockets(this.#child)[ChildFd.lifeline];
-      lifeline?.once('data', (stack: Buffer) => resolve(stack.toString())).write('?');
+      this.#onStack = resolve;
+      listSockets(this.#child)[ChildFd.lifeline]?.write('?');
     });
   }
 
@@ -129,6 +143,16 @@ export class Child implements Runner {
       killGroup(child.pid, (child.exitCode ?? child.signalCode) !== null);
     }
     this.#isKilled = true;
+    if (this.#isOutputOurs) this.#output?.relayRest();
+  }
+
+  get #isOutputOurs(): boolean {
+    return !(this.#isWatched && getSharedState().isParked);
+  }
+
+  #closeFiles(): void {
+    this.#files?.close();
+    this.#output?.close();
   }
 
   #spawn(env: NodeJS.ProcessEnv, standby?: StandbyRequest): ChildProcess {
@@ -140,10 +164,15 @@ export class Child implements Runner {
     const logs = ([1, 2] as const).map((fd) =>
       tryCall(() => logFiles[fd] && fs.openSync(logFiles[fd], 'a')),
     );
-    // With our own descriptors, its subprocesses need nobody to pass their output on.
-    const [out, err] = logs.map((log, index) => (CAN_SHARE_FDS ? log || index + 1 : 'pipe'));
-    const stdio: StdioOptions = ['ignore', out, err, 'ipc', 'pipe'];
-    if (CAN_SHARE_FDS) stdio.push(fds?.result ?? 'ignore', fds?.data ?? 'ignore');
+    const output = this.#output?.listFds(logs.map((log, index) => log || index + 1));
+    const stdio: StdioOptions = [
+      'ignore',
+      ...(output?.standard ?? (['pipe', 'pipe'] as const)),
+      'ipc',
+      'pipe',
+      ...(fds ? [fds.result, fds.data] : []),
+      ...(output?.forGuard ?? []),
+    ];
     const nonBlocking = findNonBlocking();
     const child = spawn(process.execPath, [...flags, findHostFiles().process], {
       detached: true,
@@ -154,6 +183,7 @@ export class Child implements Runner {
       env: {
         ...createStartEnv(env),
         [AFTER_DEATH_VARIABLE]: standby?.run.afterDeathMs?.toString(),
+        [SPOOL_VARIABLE]: output && '1',
       },
       serialization: 'advanced',
       stdio,
@@ -168,13 +198,16 @@ export class Child implements Runner {
       const answer = message?.lastrites;
       if (!answer) return;
       this.#isUp = true;
-      for (const { fd, chunk } of message.unwritten ?? []) write(fd, chunk);
       if ('saved' in answer) this.#finish = answer;
       else if ('crash' in answer) this.#crash = answer.crash;
       else this.#answer?.(answer);
     });
     for (const socket of listSockets(child)) socket?.on('error', () => {}).unref();
-    listSockets(child)[ChildFd.lifeline]?.resume();
+    listSockets(child)[ChildFd.lifeline]?.on('data', (bytes: Buffer) => {
+      const stack = bytes.toString().replaceAll(OUTPUT_WAITING, '');
+      if (stack) this.#onStack?.(stack);
+      this.flush();
+    });
     return child;
   }
 

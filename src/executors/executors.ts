@@ -27,6 +27,7 @@ export interface ExecutorsOptions extends Pick<
   /** A takeover has used the margin before each `reserve`, so no child may wait for another to end. */
   isRescue?: boolean;
   write: RunnerOptions['write'];
+  getBacklog: RunnerOptions['getBacklog'];
   logFiles?: RunnerOptions['logFiles'];
 }
 

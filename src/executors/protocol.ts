@@ -51,8 +51,12 @@ export interface ResultCopy extends AttemptId {
   result: Result;
 }
 
-/** Where to read a `ResultCopy`. A thread's port is handed over once, with its first handler. */
-export type ResultSource = { threadId: number; port?: MessagePort } | { fd?: number };
+/**
+ * Where to read a `ResultCopy`. A thread's port is handed over once, with its first handler. A
+ * child's output is to be read from its `spools`.
+ */
+export type ResultSource =
+  { threadId: number; port?: MessagePort } | { fd?: number; spools?: [out: number, err: number] };
 
 /** A thread's first task. */
 export interface Attach {
@@ -82,8 +86,6 @@ export type Notice =
 export interface ChildMessage {
   /** `crash` is what is about to end it between two requests. */
   lastrites: Reply | Finish | { crash: ErrorInfo };
-  /** What the handler printed, and a stalled reader has not taken. */
-  unwritten?: { fd: Fd; chunk: Uint8Array }[];
 }
 
 /** A child's descriptors beyond the usual four. */
@@ -94,10 +96,41 @@ export const ChildFd = {
   result: 5,
   /** An unlinked file with large `data`. */
   data: 6,
+  /** The rest are for stdout and stderr, and only there if `SPOOL_VARIABLE` is set. */
+  readEnd: { 1: 7, 2: 8 },
+  spool: { 1: 9, 2: 10 },
+  /** The application's own, for when it is no longer there to pass the output on. */
+  own: { 1: 11, 2: 12 },
 } as const;
+
+/** What a child's guard writes to the lifeline when there is output to take. All else is a stack. */
+export const OUTPUT_WAITING = '\0';
+
+/** What a child's main thread shares with its guard. */
+export interface GuardData {
+  /** Indexed by `GuardCell`. */
+  cells: Int32Array;
+  hasSpools: boolean;
+}
+
+export const GuardCell = {
+  /** How long the child outlives its parent. */
+  afterDeathMs: 0,
+  /** The number of the last `GuardOrder` that has been carried out. */
+  done: 1,
+} as const;
+
+/** `collect` puts all output so far in the spools. `deliver` also writes it out, for a dead parent. */
+export interface GuardOrder {
+  type: 'collect' | 'deliver';
+  number: number;
+}
 
 /** systemd signals every process of a service at once. It is for the parent to end a child. */
 export const IGNORED_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'];
 
 /** Carries `afterDeathMs` to a child, which needs it before it has read any message. */
 export const AFTER_DEATH_VARIABLE = 'LASTRITES_AFTER_DEATH_MS';
+
+/** Tells a child that its output goes through spools. */
+export const SPOOL_VARIABLE = 'LASTRITES_SPOOLS';

@@ -3,10 +3,10 @@ import { createCloneError } from '../plan/payload.js';
 import type { Finish } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
-import type { Fd } from '../runtime/output.js';
 import type { LogFiles } from '../runtime/stdio.js';
 import { failWith } from './invoke.js';
 import type { HostRequest, Reply, ResultSource } from './protocol.js';
+import type { Destination } from './spool.js';
 
 /** A thread or a child process that hosts one handler at a time. None of its promises reject. */
 export interface Runner {
@@ -31,14 +31,13 @@ export interface Runner {
   kill(): void;
 }
 
-export interface RunnerOptions {
+/** As a `Destination`, it takes what handlers print. */
+export interface RunnerOptions extends Destination {
   /** Node's, one word each. */
   getFlags: () => readonly string[];
   resourceLimits?: ResourceLimits;
   /** For a rescue, which cannot find them itself. */
   logFiles?: LogFiles;
-  /** Takes what handlers print. */
-  write: (fd: Fd, chunk: string | Uint8Array) => void;
 }
 
 export function describeDeath(message: string): ErrorInfo {

@@ -21,7 +21,7 @@ import { util, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { createError } from '../runtime/errors.js';
 import { isInsideHost } from '../runtime/host-mark.js';
-import { warn, write } from '../runtime/output.js';
+import { getBacklog, warn, write } from '../runtime/output.js';
 import { createPolledController } from '../runtime/polled-signal.js';
 import { getSharedState, runAsOurs, type Peer } from '../runtime/shared-state.js';
 import { guardOutput } from '../runtime/stdio.js';
@@ -306,6 +306,7 @@ export class Instance {
       maxRunners: maxThreads,
       resourceLimits,
       write,
+      getBacklog,
       onLoadFailure: ({ message }) => {
         if (this.#awaitingReady === 0 && !this.lifecycle.run)
           warn('ERR_LASTRITES_LOAD_FAILED', message);

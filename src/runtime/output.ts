@@ -21,6 +21,10 @@ export function write(fd: Fd, chunk: string | Uint8Array): void {
   }
 }
 
+export function getBacklog(fd: Fd): number {
+  return (fd === 1 ? process.stdout : process.stderr).writableLength;
+}
+
 /** Once, however many instances hear of it. */
 export function printCrash(error: unknown): void {
   const { printedCrashes } = getSharedState();

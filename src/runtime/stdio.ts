@@ -90,8 +90,8 @@ export function findNonBlocking(): Fd[] {
 }
 
 /**
- * libuv makes the pipes that a new process inherits blocking, for us too. A reader that has stalled
- * would then stop the main thread at its next line.
+ * On macOS, libuv makes every pipe that a new process inherits blocking, for us too. A reader that has
+ * stalled would then stop the main thread at its next line.
  */
 export function makeNonBlocking(fds: readonly Fd[]): void {
   for (const fd of fds) {

@@ -1,6 +1,6 @@
 // What an isolated child does to the temporary folder, and to our stdout and stderr.
 import { spawnSync } from 'node:child_process';
-import { readLines, runScript, shutDown, startService } from '../helpers/app.js';
+import { readLines, runScript, shutDown, startService, statuses } from '../helpers/app.js';
 import { eventually } from '../helpers/child.js';
 import test, { timed } from '../helpers/test.js';
 
@@ -121,5 +121,143 @@ for (const [mode, flag] of [
       { args: flag },
     );
     t.is(Number.parseInt(lines[0], 8) & 0o4000, flag);
+  });
+}
+
+test('a handler that reuses its buffer, with the reader stalled, has each write arrive as it was', async (t) => {
+  const files = withModule(`const line = Buffer.alloc(1e5);
+    for (const letter of 'abcdefghijklmnopqrst') process.stdout.write(line.fill(letter));
+    fs.writeFileSync('appended', 'done')`);
+  const app = await startService(t, isolated, { files });
+  app.child.stdout.pause();
+  const done = app.kill();
+  await eventually(() => readLines(app).length > 0);
+  app.child.stdout.resume();
+  const expected = 'abcdefghijklmnopqrst'.replace(/./g, (letter) => letter.repeat(1e5));
+  t.true((await done).stdout === `ready\n${expected}`);
+});
+
+for (const signal of ['SIGTERM', 'SIGKILL']) {
+  test(`after ${signal}, a closed stdout does not kill a subprocess that prints`, async (t) => {
+    const files = withModule(`cp.execSync('head -c 1000000 /dev/zero', { stdio: 'inherit' });
+      fs.writeFileSync('appended', 'done')`);
+    const app = await startService(t, isolated, { args: { afterDeath: true }, files });
+    app.child.stdout.destroy();
+    await app.kill(signal);
+    await eventually(() => readLines(app).length > 0);
+    t.deepEqual(readLines(app), ['done']);
+  });
+}
+
+test('a large synchronous write to descriptor 1 arrives whole, after a log line too', async (t) => {
+  const files = withModule("console.log('a'); fs.writeFileSync(1, 'x'.repeat(1e6))");
+  const { code, stdout } = await shutDown(t, isolated, { files });
+  t.deepEqual([code, stdout.length], [0, 'ready\na\n'.length + 1e6]);
+});
+
+test('stdout still works after a pipeline has ended it, or failed', async (t) => {
+  const files = withModule(`const { pipeline } = await import('node:stream/promises');
+    await pipeline(['a\\n'], process.stdout); await pipeline(['b\\n'], process.stdout);
+    await pipeline(fs.createReadStream('missing'), process.stdout).catch(() => console.log('c'));
+    await new Promise((resolve) => process.stdout.end('d\\n', resolve)); console.log('e')`);
+  t.like(await shutDown(t, isolated, { files }), { code: 0, lines: ['a', 'b', 'c', 'd', 'e'] });
+});
+
+test('where stdout and stderr are one file, their lines stay in order', async (t) => {
+  const files = withModule("for (let n = 0; n < 200; n++) console[n % 2 ? 'log' : 'error'](n)");
+  const prefix = ['sh', '-c', 'exec "$0" "$@" 2>&1'];
+  t.deepEqual(
+    (await shutDown(t, isolated, { files, prefix })).lines,
+    Array.from({ length: 200 }, (_, n) => String(n)),
+  );
+});
+
+test("with a slow reader, no line of the child's is mixed with one of the application's", async (t) => {
+  const LOG = `for (let n = 0; n < 3000; n++) {
+    console.log(JSON.stringify({ n, pad: 'x'.repeat(300) }));
+    if (n % 100 === 0) await new Promise((resolve) => setTimeout(resolve, 5));
+  }`;
+  const app = await startService(
+    t,
+    async ({ createShutdown }) => {
+      const shutdown = createShutdown({ timeout: 20_000 });
+      shutdown.register('./h.js', { isolate: 'process' });
+      const { pathToFileURL } = process.getBuiltinModule('url');
+      shutdown.register((await import(pathToFileURL('h.js'))).default);
+      return shutdown;
+    },
+    { files: withModule(LOG) },
+  );
+  app.child.stdout.on('data', () => {
+    app.child.stdout.pause();
+    setTimeout(() => app.child.stdout.resume(), 20);
+  });
+  t.is((await app.kill()).lines.map((line) => JSON.parse(line)).length, 6000);
+});
+
+for (const [mode, flag] of [
+  ['blocking', 0],
+  ['non-blocking', 0o4000],
+]) {
+  test(`a handler that prints, and its subprocess, leave our stdout ${mode}`, async (t) => {
+    const files =
+      withModule(`console.log('a'); if (data) cp.execSync('echo b', { stdio: 'inherit' });
+      fs.writeFileSync('appended', fs.readFileSync('/proc/' + process.ppid + '/fdinfo/1'))`);
+    const result = await runScript(
+      t,
+      async ({ createShutdown, args }) => {
+        console.log('up');
+        if (!args) process.getBuiltinModule('child_process').execSync('true', { stdio: 'inherit' });
+        createShutdown().register('./h.js', { isolate: 'process', data: args });
+      },
+      { args: flag, files },
+    );
+    t.is(Number.parseInt(/flags:\s+(\d+)/.exec(readLines(result).join())[1], 8) & 0o4000, flag);
+  });
+}
+
+for (const ending of ['process.exit()', 'a rescue']) {
+  test(`a child that is at work as ${ending} begins has all of its output passed on`, async (t) => {
+    const files = withModule(`fs.writeFileSync('begun', '');
+      while (!fs.existsSync('stopped'));
+      cp.execSync('head -c 3000000 /dev/zero', { stdio: 'inherit' })`);
+    const result = await shutDown(
+      t,
+      ({ createShutdown, block, args }) => {
+        const fs = process.getBuiltinModule('fs');
+        const shutdown = createShutdown({ timeout: 6000 });
+        shutdown.register('./h.js', { isolate: 'process', name: 'child' });
+        shutdown.register(() => {}, { phase: 2, reserve: 2500 });
+        setInterval(() => {
+          if (!fs.existsSync('begun')) return;
+          fs.writeFileSync('stopped', '');
+          if (args === 'a rescue') block();
+          else process.exit();
+        }, 5);
+        return shutdown;
+      },
+      { args: ending, files },
+    );
+    t.deepEqual([statuses(result).child, result.stdout.length], ['ok', 'ready\n'.length + 3e6]);
+  });
+}
+
+test('what a child printed before a segfault arrives', async (t) => {
+  const files =
+    withModule(`console.log('last words'); await new Promise((done) => setTimeout(done, 50));
+    process.kill(process.pid, 'SIGSEGV'); await new Promise(() => {})`);
+  t.like(await shutDown(t, isolated, { files }), { code: 1, lines: ['last words'] });
+});
+
+const HIDE_MKFIFO =
+  'for file in /usr/bin/mkfifo /bin/mkfifo; do mount --bind /dev/null $file; done; exec "$0" "$@"';
+
+for (const signal of ['SIGTERM', 'SIGKILL']) {
+  inSmallTmp(`without mkfifo, all output arrives after ${signal} (needs root)`, async (t) => {
+    const files = withModule(`console.log(fs.fstatSync(1).isFile());
+      cp.execSync('head -c 20000000 /dev/zero', { stdio: 'inherit' })`);
+    const prefix = ['unshare', '-m', 'sh', '-c', HIDE_MKFIFO];
+    const options = { args: { afterDeath: true }, files, prefix, signal };
+    t.is((await shutDown(t, isolated, options)).stdout.length, 'ready\ntrue\n'.length + 2e7);
   });
 }

@@ -1,6 +1,7 @@
 // The child's side of `afterDeath`. src/executors/after-death.ts is the parent's.
 import {
   AFTER_DEATH_VARIABLE,
+  GuardCell,
   type HostRequest,
   type RunRequest,
   type StandbyRequest,
@@ -12,7 +13,7 @@ export class DeathPlan {
   readonly #cells: Int32Array;
   #standby: StandbyRequest | undefined;
 
-  /** The one cell tells the guard how long this child outlives its parent. */
+  /** A cell tells the guard how long this child outlives its parent. */
   constructor(cells: Int32Array) {
     this.#cells = cells;
     this.#outliveParentBy(Number(process.env[AFTER_DEATH_VARIABLE] ?? 0));
@@ -37,6 +38,6 @@ export class DeathPlan {
   }
 
   #outliveParentBy(ms: number): void {
-    Atomics.store(this.#cells, 0, Math.min(Math.ceil(ms), 2 ** 31 - 1));
+    Atomics.store(this.#cells, GuardCell.afterDeathMs, Math.min(Math.ceil(ms), 2 ** 31 - 1));
   }
 }

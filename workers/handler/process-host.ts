@@ -9,21 +9,20 @@ import {
   type StandbyRequest,
 } from '../../src/executors/protocol.js';
 import { crashWith } from '../../src/executors/runner.js';
-import { fs, workerThreads } from '../../src/runtime/builtins.js';
+import { fs } from '../../src/runtime/builtins.js';
 import { clock } from '../../src/runtime/clock.js';
 import { describeError } from '../../src/runtime/error-info.js';
 import { tryCall } from '../../src/runtime/errors.js';
 import { isInsideHost, markAsHost } from '../../src/runtime/host-mark.js';
-import { getHelperOptions } from '../../src/runtime/inspector.js';
 import { escapeText } from '../../src/runtime/output.js';
 import { killGroup } from '../../src/runtime/kill-group.js';
 import { DeathPlan } from './after-death.js';
-import { awaitReader, replaceStreams, takeUnwritten } from './child-output.js';
+import { replaceStreams } from './child-output.js';
+import { Guard } from './guard.js';
 import { markHostListeners } from './leftovers.js';
 import { copyResult, copyResultsTo, finishParts, serve } from './serve.js';
 
-declare const GUARD_SOURCE: string;
-
+let guard: Guard;
 let isServing = false;
 
 // Loaded anywhere else, as by a bundler, this file does nothing.
@@ -31,20 +30,18 @@ if (require.main === module && process.send && isInsideHost()) start();
 
 function start(): void {
   markAsHost();
-  const cells = new Int32Array(new SharedArrayBuffer(4));
+  const cells = new Int32Array(new SharedArrayBuffer(8));
   const deathPlan = new DeathPlan(cells);
   replaceStreams();
+  guard = new Guard(cells);
   copyResultsTo((copy) => saveLine(copy, 0));
   for (const signal of IGNORED_SIGNALS) process.on(signal, () => {});
   // A handler that ends this process must not leave its subprocesses behind.
-  process.on('exit', () => process.connected || killGroup(process.pid));
+  process.on('exit', () => (process.connected ? guard.order('collect') : endGroup()));
   markHostListeners();
 
-  const options = { ...getHelperOptions(), eval: true, workerData: cells };
-  const guard = new workerThreads.Worker(GUARD_SOURCE, options);
-  const isGuarded = new Promise((resolve) => guard.once('message', resolve));
   // No handler code runs until the guard is up.
-  void isGuarded.then(() => send({ status: 'ok', endedAt: clock.now() }));
+  void guard.started.then(() => send({ status: 'ok', endedAt: clock.now() }));
   process.on('uncaughtException', (error) => {
     if (!isServing) {
       send({ crash: describeError(error) });
@@ -69,14 +66,14 @@ function start(): void {
     );
   });
   // This comes after all of the parent's messages.
-  const onOrphaned = (): void => void isGuarded.then(() => runAfterDeath(deathPlan));
+  const onOrphaned = (): void => void guard.started.then(() => runAfterDeath(deathPlan));
   if (process.connected) process.once('disconnect', onOrphaned);
   else onOrphaned();
 }
 
 function runAfterDeath(deathPlan: DeathPlan): void {
   const request = deathPlan.createRequest();
-  if (!request) return isServing ? undefined : killGroup(process.pid);
+  if (!request) return isServing ? undefined : endGroup();
   isServing = true;
   void serve(request).then(answer);
 }
@@ -89,6 +86,8 @@ function finish(): void {
 
 /** There is no file where the parent could make none. */
 function saveLine(value: object, position: number): void {
+  // Whoever reads the line may kill this process at once.
+  guard.order('collect');
   tryCall(() => fs.writeSync(ChildFd.result, `${JSON.stringify(value)}\n`, position));
 }
 
@@ -99,11 +98,17 @@ function answer(reply: Reply): void {
     process.stderr.write(
       `lastrites: a handler failed after the application's death: ${escapeText(reply.error.message)}\n`,
     );
-  awaitReader();
+  endGroup();
+}
+
+/** With the parent gone. */
+function endGroup(): void {
+  guard.order('deliver');
   killGroup(process.pid);
 }
 
 function send(reply: ChildMessage['lastrites']): void {
-  const message: ChildMessage = { lastrites: reply, unwritten: takeUnwritten() };
+  guard.order('collect');
+  const message: ChildMessage = { lastrites: reply };
   process.send?.(message, undefined, undefined, () => {});
 }

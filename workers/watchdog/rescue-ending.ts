@@ -3,6 +3,7 @@ import { buildReport } from '../../src/report/build.js';
 import { isText, publish, saveProvisional } from '../../src/report/publish.js';
 import type { Outcome } from '../../src/run/outcome.js';
 import { clock, sleepUntil } from '../../src/runtime/clock.js';
+import type { DirectOutput } from '../../src/runtime/direct-output.js';
 import { EXIT_TIMEOUT, PendingRuns, Risk } from '../../src/runtime/shared-state.js';
 import {
   DEFAULT_TIMEOUT,
@@ -15,7 +16,6 @@ import {
 import { Heartbeat } from '../../src/watchdog/heartbeat.js';
 import { LastResort } from '../../src/watchdog/last-resort.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
-import type { DirectOutput } from './direct-output.js';
 import type { JournalReader } from './journal-reader.js';
 import { killProcess } from './kill.js';
 import type { MainThreadLink } from './main-thread-link.js';

@@ -1,16 +1,18 @@
 import { isLeftForDeath } from '../../src/executors/after-death.js';
 import type { Executors } from '../../src/executors/executors.js';
 import { awaitFinish } from '../../src/executors/finish.js';
+import { Spool } from '../../src/executors/spool.js';
 import type { HandlerReport } from '../../src/plan/report-types.js';
 import type { Step } from '../../src/plan/types.js';
 import type { Call, Execution, Executor, Finish, Job } from '../../src/run/ports.js';
 import { clock, settleBy } from '../../src/runtime/clock.js';
+import type { DirectOutput } from '../../src/runtime/direct-output.js';
 import { describeInterruption, describeTimeout } from '../../src/runtime/error-info.js';
+import { tryCall } from '../../src/runtime/errors.js';
 import { readThreadStack } from '../../src/runtime/inspector.js';
 import { killGroup } from '../../src/runtime/kill-group.js';
 import { EXIT_CALLED } from '../../src/runtime/trap-exit.js';
 import { SILENCE_MS, TIMER_JITTER_MS } from '../../src/timing.js';
-import type { DirectOutput } from './direct-output.js';
 import type { EntryOf, HandlerRecord, JournalReader } from './journal-reader.js';
 import { MAIN_STUCK, type MainThreadLink } from './main-thread-link.js';
 import { RemoteFunctions } from './remote-functions.js';
@@ -131,14 +133,19 @@ export class RescueExecutor implements Executor {
     const { source } = dispatch;
     let cancel: (() => void) | undefined;
     let stuckAt: string | undefined;
+    const files = ('spools' in source && source.spools) || [];
+    const spools = files.map((file, index) => new Spool(file, index === 0 ? 1 : 2));
     const stop = (): string | undefined => {
       cancel?.();
+      // A main thread that has come back may have closed the files.
+      for (const spool of spools) tryCall(() => spool.relayRest(this.#output));
       record.dispatches.delete(job.part);
       this.#relaying = this.halt();
       return stuckAt;
     };
     const look = (): void => {
       const result = this.#journal.findResult(dispatch);
+      for (const spool of spools) tryCall(() => spool.relay(this.#output));
       if (!result) return void (cancel = clock.at(clock.now() + POLL_MS, look));
       stop();
       job.end(result);

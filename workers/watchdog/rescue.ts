@@ -3,12 +3,12 @@ import { reviveReason } from '../../src/plan/reason.js';
 import type { Step } from '../../src/plan/types.js';
 import { Run } from '../../src/run/coordinator.js';
 import { clock, settleBy } from '../../src/runtime/clock.js';
+import { DirectOutput } from '../../src/runtime/direct-output.js';
 import { describeTimeout, type ErrorInfo } from '../../src/runtime/error-info.js';
 import { tryCall } from '../../src/runtime/errors.js';
 import { createRequire, setHostFiles } from '../../src/runtime/files.js';
 import { getShareOfRest, SHORT_WAIT_MS } from '../../src/timing.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
-import { DirectOutput } from './direct-output.js';
 import type { JournalReader } from './journal-reader.js';
 import { MAIN_STUCK, type MainThreadLink } from './main-thread-link.js';
 import { createRemoteHandler } from './remote-handler.js';
@@ -40,6 +40,7 @@ export class Rescue {
       maxRunners: data.maxThreads,
       resourceLimits: data.resourceLimits,
       write: this.#output.write,
+      getBacklog: this.#output.getBacklog,
       logFiles: data.logFiles,
       isRescue: true,
     });

@@ -1,8 +1,8 @@
 import { isText } from '../../src/report/publish.js';
 import { shortenFrame } from '../../src/report/text.js';
 import { clock } from '../../src/runtime/clock.js';
+import { DirectOutput } from '../../src/runtime/direct-output.js';
 import type { WatchdogData } from '../../src/watchdog/messages.js';
-import { DirectOutput } from './direct-output.js';
 import type { JournalReader } from './journal-reader.js';
 import { MainThreadLink } from './main-thread-link.js';
 

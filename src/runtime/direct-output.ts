@@ -1,23 +1,26 @@
-import { fs } from '../../src/runtime/builtins.js';
-import { clock, settleBy, sleepUntil } from '../../src/runtime/clock.js';
-import { tryCall } from '../../src/runtime/errors.js';
-import type { Fd } from '../../src/runtime/output.js';
-import { JOIN_MS } from '../../src/timing.js';
-import type { WatchdogData } from '../../src/watchdog/messages.js';
+import { JOIN_MS } from '../timing.js';
+import { fs } from './builtins.js';
+import { clock, settleBy, sleepUntil } from './clock.js';
+import { tryCall } from './errors.js';
+import type { Fd } from './output.js';
+import type { LogFiles } from './stdio.js';
 
 /**
  * Writes to the process's own descriptors, since a thread's `process.stdout` goes through the main
- * thread. The writes are asynchronous, so that a stalled reader cannot block the watchdog.
+ * thread. The writes are asynchronous, so that a stalled reader cannot block this thread.
  */
 export class DirectOutput {
   readonly #tails: Record<Fd, Promise<void>> = { 1: Promise.resolve(), 2: Promise.resolve() };
   /** What waits behind the write that is under way. It goes out in one piece. */
   readonly #queues: Record<Fd, Buffer[]> = { 1: [], 2: [] };
-  readonly #logFiles: WatchdogData['logFiles'];
+  readonly #backlogs: Record<Fd, number> = { 1: 0, 2: 0 };
+  readonly #logFiles: LogFiles;
+  readonly #targets: Record<Fd, number>;
   #hasStalled = false;
   #isClosed = false;
 
-  constructor(logFiles: WatchdogData['logFiles']) {
+  constructor(logFiles: LogFiles, targets: Record<Fd, number> = { 1: 1, 2: 2 }) {
+    this.#targets = targets;
     this.#logFiles = logFiles;
   }
 
@@ -25,11 +28,17 @@ export class DirectOutput {
     const file = this.#logFiles[fd];
     if (file) return tryCall(() => fs.appendFileSync(file, chunk));
     const queue = this.#queues[fd];
-    if (queue.push(Buffer.from(chunk)) > 1) return;
-    this.#tails[fd] = this.#tails[fd].then(() =>
-      this.#writeWhole(fd, Buffer.concat(queue.splice(0))),
-    );
+    const bytes = Buffer.from(chunk);
+    this.#backlogs[fd] += bytes.length;
+    if (queue.push(bytes) > 1) return;
+    this.#tails[fd] = this.#tails[fd].then(async () => {
+      const whole = Buffer.concat(queue.splice(0));
+      await this.#writeWhole(this.#targets[fd], whole);
+      this.#backlogs[fd] -= whole.length;
+    });
   };
+
+  readonly getBacklog = (fd: Fd): number => this.#backlogs[fd];
 
   /** Keeps the main thread's next line from overtaking. A reader that is behind is waited for once. */
   async catchUp(limit: number): Promise<void> {
@@ -49,7 +58,7 @@ export class DirectOutput {
     return Boolean(await settleBy(limit, Promise.all(Object.values(this.#tails))));
   }
 
-  async #writeWhole(fd: Fd, bytes: Buffer): Promise<void> {
+  async #writeWhole(fd: number, bytes: Buffer): Promise<void> {
     for (let offset = 0; offset < bytes.length && !this.#isClosed;) {
       const rest = bytes.subarray(offset);
       const outcome = await new Promise<NodeJS.ErrnoException | number>((resolve) =>
