@@ -19,7 +19,7 @@ export class OutputCollector {
   readonly #buffer = Buffer.allocUnsafe(CHUNK_BYTES);
   readonly #pipe: Socket | undefined;
   #stall: { taken: number; since: number } | undefined;
-  #cancelLook: (() => void) | undefined;
+  #isLookDue = false;
 
   /** `onWaiting` is called again and again while the spool has something to take. */
   constructor(source: number, spool: Spool, onWaiting: () => void) {
@@ -80,11 +80,13 @@ export class OutputCollector {
   }
 
   #lookSoon(ms = OUTPUT_INTERVAL_MS / 2): void {
-    this.#cancelLook ??= clock.at(clock.now() + ms, () => this.#look());
+    if (this.#isLookDue) return;
+    this.#isLookDue = true;
+    clock.at(clock.now() + ms, () => this.#look());
   }
 
   #look(): void {
-    this.#cancelLook = undefined;
+    this.#isLookDue = false;
     if (!this.#pipe) this.catchUp();
     else if (this.#mayRead()) this.#pipe.resume();
     if (this.#spool.state.waiting > 0) {
