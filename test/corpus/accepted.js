@@ -1,15 +1,70 @@
 // The differences that stand. Keep this list short.
 //
-// Each has a `rule` of judge.js, the names of its `entries`, and a `reason`. `places`, `endings`,
+// Each has `rules` of judge.js, the names of its `entries`, and a `reason`. `places`, `endings`,
 // `stdouts` and `against` narrow it. Where plain Node delivers more and we are silent, `manual` is the
 // heading under which the limit is stated.
-export const ACCEPTED = [];
+import { MODULES } from './cells.js';
+
+export const ACCEPTED = [
+  {
+    rules: ['later', 'code'],
+    against: ['0.2'],
+    places: ['no-promise', 'listener'],
+    entries: ['child: one that ignores SIGTERM is killed'],
+    reason: 'A child that ignores the signal looks like one that is saving, which 0.2 cut short.',
+    manual: ['docs/migrating.md', 'From lastrites 0.2'],
+  },
+  {
+    rules: ['silent'],
+    places: ['no-promise'],
+    entries: [
+      'request: fetch posts a batch',
+      'request: http.request posts a batch',
+      'server: one is closed with a request in flight',
+      'timer: the flush comes after a pause',
+    ],
+    reason: "A function's timers, requests and servers are waited for only through its promise.",
+    manual: ['docs/api.md', 'The end of the process'],
+  },
+  {
+    rules: ['silent'],
+    places: ['no-promise', 'listener'],
+    entries: ['child: a worker is asked to save'],
+    reason: 'A reply that is due from a worker cannot be seen.',
+    manual: ['docs/guide.md', 'What the exit waits for'],
+  },
+  {
+    rules: ['silent'],
+    places: MODULES,
+    entries: [
+      'zlib: gzip with a callback',
+      'zlib: gunzip fails',
+      'crypto: pbkdf2 with a callback',
+      'crypto: randomBytes names a file',
+    ],
+    reason: "A module's crypto or zlib job that it did not await is not waited for.",
+    manual: ['docs/guarantees.md', 'Limits'],
+  },
+  {
+    rules: ['silent'],
+    places: MODULES,
+    entries: ['request: http.request posts a batch'],
+    reason: 'After a module returns, its writes finish, but nothing waits for an answer.',
+    manual: ['docs/api.md', "A module's surroundings"],
+  },
+  {
+    rules: ['silent'],
+    entries: ['data: a Buffer is used as one', 'data: an ObjectId of bson'],
+    reason: "A structured clone drops an object's class, and on a thread a Buffer's too.",
+    manual: ['docs/api.md', '`data`, `transfer` and `parts`'],
+  },
+];
 
 export function findAccepted({ entry, place, ending, stdout }, { rule, against }) {
   const allows = (list, value) => list?.includes(value) ?? true;
   return ACCEPTED.find(
     (accepted) =>
-      accepted.rule === rule &&
+      accepted.rules.includes(rule) &&
       accepted.entries.includes(entry.name) &&
       allows(accepted.places, place) &&
       allows(accepted.endings, ending) &&

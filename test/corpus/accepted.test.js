@@ -18,7 +18,7 @@ test('each accepted difference has a reason, and names entries that exist', (t) 
 });
 
 test('each accepted limit names a heading that the manual has', (t) => {
-  const limits = ACCEPTED.filter(({ rule, manual }) => rule === 'silent' || manual);
+  const limits = ACCEPTED.filter(({ rules, manual }) => rules.includes('silent') || manual);
   t.deepEqual(
     limits.filter(({ manual }) => !manual || !hasHeading(...manual)),
     [],

@@ -4,6 +4,8 @@ import { createHash } from 'node:crypto';
 export const ON_MAIN = ['promise', 'no-promise', 'listener'];
 export const MODULES = ['thread', 'child'];
 export const PLACES = [...ON_MAIN, ...MODULES];
+/** For work that ends in a callback, which a function with a promise would have awaited. */
+export const UNAWAITED = PLACES.filter((place) => place !== 'promise');
 export const ENDINGS = ['signal', 'exit', 'rescue'];
 export const STDOUTS = ['file', 'slow', 'closed'];
 

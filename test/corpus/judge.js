@@ -16,11 +16,12 @@ export function judge(ours, others) {
   const differences = [];
   const add = (rule, against, detail) => differences.push({ rule, against, detail });
 
-  for (const [name, { code }] of Object.entries(others))
-    if (code === 'not ready') add('start', name, 'the program did not start there');
-  if (ours.code === 'not ready') add('start', 'complete', 'the program did not start');
+  if (ours.code === 'not ready' || complete.code === 'not ready')
+    return [{ rule: 'start', against: 'complete', detail: 'the program did not start' }];
 
   for (const [version, release] of Object.entries(releases)) {
+    // The release has a fault of its own, or lacks an option that the entry uses.
+    if (release.code === 'not ready') continue;
     const lost = listShortfall(ours, release);
     if (lost) add('less', version, lost);
     if (listShortfall(release, ours)) continue;

@@ -63,11 +63,12 @@ for (const [title, ours, release, rules, plain = ours] of [
     [],
     result(10),
   ],
+  ['a program that did not start fails', result(10, { code: 'not ready' }), result(10), ['start']],
   [
-    'a release on which the program did not start fails',
-    result(10),
-    result(0, { code: 'not ready' }),
-    ['start'],
+    'a release on which it did not start is left out',
+    result(5),
+    result(10, { code: 'not ready' }),
+    [],
   ],
 ]) {
   test(title, (t) => {

@@ -51,8 +51,8 @@ let failed = 0;
 console.log(`${cells.length} of ${all.length} cells, from ${ENTRIES.length} entries`);
 await Promise.all(Array.from({ length: jobs }, work));
 if (cells.length === all.length && !options.subject)
-  for (const { rule, reason } of ACCEPTED.filter((accepted) => !used.has(accepted)))
-    console.log(`accepted, but not seen: (${rule}) ${reason}`);
+  for (const { reason } of ACCEPTED.filter((accepted) => !used.has(accepted)))
+    console.log(`accepted, but not seen: ${reason}`);
 console.log(`${Math.round(performance.now() / 1000)} s`);
 console.log(`${cells.length - failed} passed, ${failed} failed`);
 process.exitCode = failed > 0 ? 1 : 0;

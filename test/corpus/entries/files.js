@@ -1,11 +1,12 @@
 // Calls to node:fs, and packages that save or lock files.
-import { ON_MAIN } from '../cells.js';
+import { ON_MAIN, UNAWAITED } from '../cells.js';
 
 export default {
   'file: writeFileSync': {
     setUp: ({ fs, text }) => ({ cleanUp: () => fs.writeFileSync('out', text(500)) }),
   },
   'file: writeFile with a callback': {
+    places: UNAWAITED,
     setUp: ({ fs, text, mark }) => ({
       cleanUp: () => fs.writeFile('out', text(500), () => mark('called back')),
     }),
@@ -21,6 +22,7 @@ export default {
     }),
   },
   'file: written aside and renamed': {
+    places: UNAWAITED,
     setUp: ({ fs, text }) => ({
       cleanUp: () =>
         fs.writeFile('out.tmp', text(100), () => fs.rename('out.tmp', 'out', () => {})),
@@ -63,12 +65,14 @@ export default {
     }),
   },
   'file: a temporary folder is removed': {
+    places: UNAWAITED,
     setUp({ fs, mark }) {
       fs.mkdirSync('scratch/a/b', { recursive: true });
       return { cleanUp: () => fs.rm('scratch', { recursive: true }, () => mark('removed')) };
     },
   },
   'file: unlink of a pid file that is gone': {
+    places: UNAWAITED,
     setUp: ({ fs, mark }) => ({ cleanUp: () => fs.unlink('app.pid', (error) => mark(error.code)) }),
   },
   'file: a write into a missing folder throws': {

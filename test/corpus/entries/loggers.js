@@ -1,10 +1,10 @@
 // Loggers and other clients that keep a buffer.
-import { MODULES } from '../cells.js';
+import { MODULES, UNAWAITED } from '../cells.js';
 
 /** Two modules that write through logger.js: one opens its logger as it loads, and one as it runs. */
 const twoModules = (logger) => ({
   places: MODULES,
-  modules: ['early.js', 'late.js'],
+  modules: ['late.js', 'early.js'],
   files: {
     'logger.js': logger,
     'early.js': `
@@ -24,6 +24,7 @@ const twoModules = (logger) => ({
 
 export default {
   'logger: pino to a file is flushed': {
+    places: UNAWAITED,
     async setUp({ load, once, lines }) {
       const { pino } = await load('pino');
       const destination = pino.destination({ dest: 'out', sync: false, minLength: 4096 });

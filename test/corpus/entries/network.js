@@ -1,5 +1,5 @@
 // Sockets, requests and servers. The other end is always peer.js.
-import { ON_MAIN } from '../cells.js';
+import { ON_MAIN, UNAWAITED } from '../cells.js';
 
 export default {
   'socket: one is ended with its last lines': {
@@ -24,9 +24,11 @@ export default {
     },
   },
   'socket: one is opened to say goodbye': {
+    places: UNAWAITED,
     setUp: ({ net, peer, text }) => ({ cleanUp: () => net.connect(peer).resume().end(text(10)) }),
   },
   'socket: a connect fails': {
+    places: UNAWAITED,
     setUp: ({ net, mark }) => ({
       cleanUp: () => net.connect('missing.sock').on('error', (error) => mark(error.code)),
     }),
@@ -52,6 +54,7 @@ export default {
     }),
   },
   'request: http.request posts a batch': {
+    places: UNAWAITED,
     peer: 'http',
     setUp: ({ http, peerUrl, text, mark }) => ({
       cleanUp: () =>

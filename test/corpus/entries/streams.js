@@ -1,4 +1,6 @@
 // Each kind of stream, ended as people end it.
+import { UNAWAITED } from '../cells.js';
+
 export default {
   'stream: a file stream is ended': {
     setUp({ fs, finished, text }) {
@@ -7,12 +9,14 @@ export default {
     },
   },
   'stream: a file stream is written and never ended': {
+    places: UNAWAITED,
     setUp({ fs, lines }) {
       const file = fs.createWriteStream('out');
       return { cleanUp: () => lines(200).forEach((line) => file.write(line)) };
     },
   },
   'stream: a file stream is closed with a callback': {
+    places: UNAWAITED,
     setUp({ fs, text, mark }) {
       const file = fs.createWriteStream('out');
       return {

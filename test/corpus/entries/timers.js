@@ -1,5 +1,5 @@
 // Timers, and the events of the process itself.
-import { ON_MAIN } from '../cells.js';
+import { ON_MAIN, UNAWAITED } from '../cells.js';
 
 export default {
   'timer: an interval is cleared, with a last flush': {
@@ -17,6 +17,7 @@ export default {
     setUp: ({ sleep, mark }) => ({ cleanUp: () => sleep(200).then(() => mark('saved')) }),
   },
   'timer: the flush comes in setImmediate': {
+    places: UNAWAITED,
     setUp: ({ mark }) => ({ cleanUp: () => void setImmediate(() => mark('saved')) }),
   },
   'timer: a guard is set and never cleared': {
@@ -54,7 +55,7 @@ export default {
     }),
   },
   'process: the cleanup calls process.exit() when it has saved': {
-    places: ON_MAIN,
+    places: ['no-promise', 'listener'],
     setUp: ({ fs, text }) => ({
       cleanUp: () => fs.writeFile('out', text(10), () => process.exit(0)),
     }),

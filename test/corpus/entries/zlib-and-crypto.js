@@ -1,5 +1,5 @@
 // Jobs for libuv's pool, and their synchronous forms, that succeed and that fail.
-import { ON_MAIN } from '../cells.js';
+import { ON_MAIN, UNAWAITED } from '../cells.js';
 
 export default {
   'zlib: gzipSync': {
@@ -8,6 +8,7 @@ export default {
     }),
   },
   'zlib: gzip with a callback': {
+    places: UNAWAITED,
     setUp: ({ fs, zlib, text }) => ({
       cleanUp: () => zlib.gzip(text(5000), (_, zipped) => fs.writeFileSync('out.gz', zipped)),
     }),
@@ -19,6 +20,7 @@ export default {
     },
   },
   'zlib: gunzip fails': {
+    places: UNAWAITED,
     setUp: ({ zlib, mark }) => ({
       cleanUp: () => zlib.gunzip('not gzip', (error) => mark(error.code)),
     }),
@@ -51,11 +53,13 @@ export default {
     }),
   },
   'crypto: pbkdf2 with a callback': {
+    places: UNAWAITED,
     setUp: ({ crypto, mark }) => ({
       cleanUp: () => crypto.pbkdf2('secret', 'salt', 50_000, 8, 'sha256', () => mark('derived')),
     }),
   },
   'crypto: randomBytes names a file': {
+    places: UNAWAITED,
     setUp: ({ fs, crypto, line }) => ({
       cleanUp: () =>
         crypto.randomBytes(8, (_, id) => fs.writeFile('out', line(id.toString('hex')), () => {})),
