@@ -7,6 +7,15 @@ import { MODULES } from './cells.js';
 
 export const ACCEPTED = [
   {
+    rules: ['code'],
+    against: ['0.2'],
+    places: ['no-promise'],
+    endings: ['exit'],
+    entries: ['logger: pino to a file is flushed'],
+    reason: 'A write is in flight as the process exits. Here it lands, but nothing can tell us so.',
+    manual: ['docs/api.md', 'Inside `process.exit()`'],
+  },
+  {
     rules: ['later', 'code'],
     against: ['0.2'],
     places: ['no-promise', 'listener'],

@@ -6,15 +6,16 @@ import { parseArgs } from 'node:util';
 import { HEAVY, NODE_MAJOR } from '../helpers/app.js';
 import { hasHistory } from '../helpers/releases.js';
 import { ACCEPTED, findAccepted } from './accepted.js';
+import { createCachedPlay } from './cache.js';
 import { listCells, nameCell, sliceCells } from './cells.js';
 import { ENTRIES } from './entries.js';
-import { judge } from './judge.js';
-import { createResults } from './results.js';
+import { judge, takeMedian } from './judge.js';
+import { play } from './play.js';
 import { prepareSubjects } from './subjects.js';
 
 /** About five minutes on two cores. */
 const SLICE_SIZE = 200;
-const RUNS_ON_A_DIFFERENCE = 3;
+const RERUNS = 2;
 /** A program waits for about half of its time. */
 const JOBS_PER_CORE = 2;
 
@@ -43,7 +44,7 @@ process.setMaxListeners(0);
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit(130));
 
 const subjects = prepareSubjects(options.subject);
-const getResult = createResults(options.cache);
+const playOnce = createCachedPlay(options.cache);
 const used = new Set();
 const queue = [...cells];
 let failed = 0;
@@ -78,15 +79,19 @@ async function compare(cell) {
   for (const [version, release] of Object.entries(subjects.releases))
     plays[version] = [cell, release];
 
-  const repeated = new Set();
+  const runs = {};
+  for (const [name, args] of Object.entries(plays)) runs[name] = [await playOnce(...args)];
   for (;;) {
-    const results = {};
-    for (const [name, args] of Object.entries(plays))
-      results[name] = await getResult(...args, repeated.has(name) ? RUNS_ON_A_DIFFERENCE : 1);
+    const results = Object.fromEntries(
+      Object.keys(runs).map((name) => [name, takeMedian(runs[name])]),
+    );
     const differences = listDifferences(cell, results);
-    const sides = differences.flatMap(({ against }) => ['ours', against]);
-    if (sides.every((name) => repeated.has(name))) return { results, differences };
-    for (const name of sides) repeated.add(name);
+    const sides = new Set(differences.flatMap(({ against }) => ['ours', against]));
+    const toRepeat = [...sides].filter((name) => runs[name].length === 1);
+    if (toRepeat.length === 0) return { results, differences };
+    // In turns, and never from the cache, so that both sides meet the same load on the machine.
+    for (let round = 0; round < RERUNS; round++)
+      for (const name of toRepeat) runs[name].push(await play(...plays[name]));
   }
 }
 

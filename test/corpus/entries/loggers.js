@@ -64,7 +64,8 @@ export default {
   'logger: pino to stdout': {
     prints: true,
     async setUp({ load, lines }) {
-      const log = (await load('pino')).default();
+      // Without the process id, so that the lines are as long in every run.
+      const log = (await load('pino')).default({ base: null });
       return { cleanUp: () => lines(1000).forEach((line) => log.info(line)) };
     },
   },

@@ -81,6 +81,8 @@ export default {
       });
     },
     setUp: () => ({ cleanUp: () => console.log('') }),
+    // That newline may land anywhere in what cat writes.
+    readBack: ({ stdout, countLines }) => ({ printed: countLines(stdout.replaceAll('\n', '')) }),
   },
   "stdout: a module's lines follow the application's": {
     prints: true,
