@@ -1,6 +1,7 @@
 // A pipe moves only while the event loop that owns it turns. So an isolated child's large data, and a
 // copy of its result, go through unlinked files, which any thread can read or write at any time.
 import { decodePayload, encodePayload } from '../plan/payload.js';
+import { unseal } from '../plan/seal.js';
 import { fs } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
 import type { RunRequest } from './protocol.js';
@@ -52,8 +53,10 @@ export class ChildFiles {
 }
 
 /** Throws if the data cannot be cloned. */
-export function encodeRequest({ buffers, ...request }: RunRequest, files?: ChildFiles): RunRequest {
-  const bytes = encodePayload({ data: request.data, buffers });
+export function encodeRequest(given: RunRequest, files?: ChildFiles): RunRequest {
+  const { buffers, port: _read, encoded, ...request } = given;
+  const bytes =
+    typeof encoded === 'object' ? encoded : encodePayload({ data: unseal(given), buffers });
   return { ...request, data: undefined, encoded: files?.store(bytes) ? bytes.length : bytes };
 }
 

@@ -3,7 +3,7 @@ import { describeReason } from '../plan/reason.js';
 import type { HandlerReport } from '../plan/report-types.js';
 import type { ModuleRef, Payload, Step, Where } from '../plan/types.js';
 import type { Call, Execution, Executor, Finish, Job } from '../run/ports.js';
-import { os } from '../runtime/builtins.js';
+import { countCores } from '../runtime/cgroup.js';
 import { describeError } from '../runtime/error-info.js';
 import { checkDescriptors, hasWorkingDirectory } from '../runtime/files.js';
 import { AfterDeath, findTimeAfterDeath, isLeftForDeath } from './after-death.js';
@@ -11,6 +11,7 @@ import { Child } from './child.js';
 import { awaitFinish, type FinishState } from './finish.js';
 import { copyEnv } from './host-environment.js';
 import { MainThread } from './main-thread.js';
+import { START_BYTES } from './memory-budget.js';
 import { Pool, type PoolOptions } from './pool.js';
 import type { RunRequest } from './protocol.js';
 import { createRefusedRunner, type Runner, type RunnerOptions } from './runner.js';
@@ -54,6 +55,7 @@ export class Executors implements Executor {
   readonly #pools = new Map<PoolKind, Pool>();
   readonly #afterDeath = new Map<Step, AfterDeath>();
   readonly #options: ExecutorsOptions;
+  #cores: number | undefined;
   #isWarm = false;
   #isBalanceDue = false;
 
@@ -62,7 +64,7 @@ export class Executors implements Executor {
   }
 
   get width(): number {
-    return Math.min(os.availableParallelism(), this.#options.maxRunners ?? Infinity);
+    return Math.min(this.#countCores(), this.#options.maxRunners ?? Infinity);
   }
 
   get hasModules(): boolean {
@@ -115,7 +117,7 @@ export class Executors implements Executor {
   /** In place of `expect`: starts a child that runs the handler if this process dies first. */
   standBy(step: Step, payload: Payload): void {
     const afterDeath = new AfterDeath(step, payload, {
-      ...this.#getPoolOptions(),
+      ...this.#getPoolOptions('process'),
       createChild: (env, standby) => tryToStart(() => new Child(this.#options, env, standby)),
       onStandby: (pid) => this.observer?.standby(step, pid),
     });
@@ -168,6 +170,10 @@ export class Executors implements Executor {
     for (const { slots } of this.#listPools()) for (const { runner } of slots) runner.flush?.();
   }
 
+  #countCores(): number {
+    return (this.#cores ??= countCores());
+  }
+
   #listPools(): Pool[] {
     return [...this.#pools.values(), ...[...this.#afterDeath.values()].map(({ pool }) => pool)];
   }
@@ -200,24 +206,27 @@ export class Executors implements Executor {
           : new Child(this.#options, env),
       );
     const startsAhead = kind !== 'thread' && this.#options.isRescue;
-    const pool = new Pool({ ...this.#getPoolOptions(), createRunner, startsAhead });
+    const pool = new Pool({ ...this.#getPoolOptions(kind), createRunner, startsAhead });
     this.#pools.set(kind, pool);
     if (this.#isWarm) pool.warm();
     return pool;
   }
 
-  #getPoolOptions(): Omit<PoolOptions, 'createRunner'> {
+  #getPoolOptions(kind: PoolKind): Omit<PoolOptions, 'createRunner'> {
     return {
       ...this.#options,
       getEnv: () => this.env ?? copyEnv(),
+      cores: this.#countCores(),
       width: this.width,
+      startBytes: START_BYTES[kind === 'thread' ? kind : 'process'],
       loadTimeout: Math.min(Math.max(this.#options.timeout, MIN_LOAD_MS), MAX_LOAD_MS),
       createRequest: (...args) => this.#createRequest(...args),
       onDispatch: (step, call, runner) => this.observer?.dispatch(step, call, runner),
     };
   }
 
-  #createRequest(step: Step, { reason, ...call }: Call, { data, buffers }: Payload): RunRequest {
+  #createRequest(step: Step, { reason, ...call }: Call, payload: Payload): RunRequest {
+    const { data, buffers, port, encoded } = payload;
     return {
       ...call,
       type: 'run',
@@ -227,6 +236,8 @@ export class Executors implements Executor {
       reason: describeReason(reason),
       data,
       buffers,
+      port,
+      encoded,
       afterDeathMs: findTimeAfterDeath(step, this.#options.timeout),
     };
   }

@@ -1,19 +1,22 @@
 import type { Step } from '../plan/types.js';
 import type { Execution, Executor, Job } from '../run/ports.js';
-import { os } from '../runtime/builtins.js';
-import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
-import { getShareOfRest } from '../timing.js';
+import { isShortOfTasks } from '../runtime/task-limit.js';
 import type { FinishState } from './finish.js';
+import { Growth } from './growth.js';
 import { failWith } from './invoke.js';
-import { PendingWork, type Owner } from './pending-work.js';
+import { MemoryBudget } from './memory-budget.js';
+import { PendingWork, type Module, type Owner } from './pending-work.js';
 import type { Runner } from './runner.js';
 import { Slot, type SlotOptions } from './slot.js';
 
 export interface PoolOptions extends SlotOptions {
   createRunner: (env: NodeJS.ProcessEnv) => Runner;
-  /** How many parts of one handler run at once. */
+  cores: number;
+  /** How many parts of one handler run at once, at most. */
   width: number;
+  /** The memory that a runner takes as it starts. */
+  startBytes: number;
   maxRunners?: number;
   /** Whether the handlers of later phases get their runners now, as far as there are cores. */
   startsAhead?: boolean;
@@ -21,10 +24,8 @@ export interface PoolOptions extends SlotOptions {
   onIdleDeath?: (error: ErrorInfo) => void;
 }
 
-/** Runners beyond one per core are started only once the queue has stood still for this long. */
-const GROWTH_DELAY_MS = 10;
-/** The share of the cores' time from which another runner would only slow the others down. */
-const SATURATED = 0.6;
+/** How many runners are kept ready for a handler's `parts`. More start as its items wait for them. */
+const READY_FOR_PARTS = 2;
 
 /** Gives each module handler a runner to itself, and keeps no more runners than the plan needs. */
 export class Pool implements Executor {
@@ -35,15 +36,22 @@ export class Pool implements Executor {
   readonly #pending: PendingWork;
   readonly #queue = new Set<Job>();
   readonly #finishing = new WeakMap<Step, Runner[]>();
-  readonly #cores = os.availableParallelism();
+  readonly #growth: Growth;
+  readonly #memory: MemoryBudget;
+  readonly #cores: number;
   readonly #max: number;
   readonly #onceWarm: (() => void)[] = [];
   #isWarm = false;
-  #cancelGrowth: (() => void) | undefined;
+  /** The memory that was left as the parts that are running began. */
+  #leftAtStart: number | undefined;
+  #hasFailedToGrow = false;
 
   constructor(options: PoolOptions) {
     this.#options = options;
-    this.#pending = new PendingWork(options.width);
+    this.#cores = options.cores;
+    this.#pending = new PendingWork(Math.min(options.width, READY_FOR_PARTS));
+    this.#growth = new Growth(options.cores, () => this.balance(true));
+    this.#memory = new MemoryBudget(options.startBytes);
     this.#max = options.maxRunners ?? Math.max(8, this.#cores);
   }
 
@@ -61,6 +69,7 @@ export class Pool implements Executor {
   forget(step: Step): void {
     this.#pending.remove(step);
     for (const slot of this.slots) {
+      if (slot.startedFor === step) slot.startedFor = undefined;
       if (slot.keptFor?.step !== step) continue;
       slot.isSpent ||= slot.keptFor.isDirty;
       slot.keptFor = undefined;
@@ -177,74 +186,94 @@ export class Pool implements Executor {
       owners.includes(owner) && owners.splice(owners.indexOf(owner), 1).length > 0;
     const isWanted = ({ owner }: Slot): boolean => take(toStart, owner) || take(toKeep, owner);
     const sound = [...this.slots].filter((slot) => !slot.isNearTimeout);
-    for (const slot of sound) if (slot.job ?? slot.keptFor) isWanted(slot);
-    const spare = sound.filter((slot) => !slot.job && !slot.keptFor && !isWanted(slot));
+    const isTaken = (slot: Slot): boolean => Boolean(slot.job ?? slot.keptFor ?? slot.startedFor);
+    for (const slot of sound) if (isTaken(slot)) isWanted(slot);
+    const spare = sound.filter((slot) => !isTaken(slot) && !isWanted(slot));
     for (const slot of spare) {
       if (slot.owner === undefined && toStart.length > 0) slot.owner = toStart.shift();
       // Joining a thread at exit takes milliseconds, so each is stopped as soon as it is spare.
       else this.#retire(slot);
     }
-    for (const owner of toStart) this.#addSlot().owner = owner;
+    for (const owner of toStart) {
+      const { size } = this.slots;
+      if (size > 0 && !this.#memory.allows(size + 1, this.#countStarting() + 1)) break;
+      this.#addSlot().owner = owner;
+    }
   }
 
   #serveQueue(mayGrow: boolean): void {
+    let waiting: Job | undefined;
     for (const job of this.#queue) {
-      const module = this.#pending.moduleOf(job.handler.step);
+      const { step } = job.handler;
+      const module = this.#pending.moduleOf(step);
       if (module.failure) {
         this.#queue.delete(job);
         job.begin();
         job.end(failWith(module.failure));
         continue;
       }
-      const slots = [...this.slots];
-      if (slots.filter((slot) => slot.job).length >= this.#max) break;
-      const idle = slots.filter((one) => !one.job && !one.isSpent);
-      const free = idle.filter((one) => one.canServe(module) && (one.loading ?? module) === module);
-      let slot =
-        free.find(({ keptFor }) => keptFor?.step === job.handler.step) ??
-        free.find(({ keptFor, owner }) => owner && !keptFor?.isDirty) ??
-        free.find(({ keptFor }) => !keptFor?.isDirty);
-      if (
-        !slot &&
-        !mayGrow &&
-        slots.length >= this.#cores &&
-        idle.every((one) => one.canServe(module))
-      ) {
-        if (!this.#cancelGrowth) this.#growLater(job);
-        return;
+      const busy = this.#listBusy();
+      if (busy.length >= this.#max) break;
+      const slot = busy.some((one) => one.job?.handler.step === step)
+        ? this.#findForFurtherPart(step, module, mayGrow)
+        : this.#findForHandler(step, module, mayGrow);
+      if (!slot) {
+        waiting ??= job;
+        if (job.part === undefined) break;
+        continue;
       }
-      slot ??= this.#addSlot();
       this.#queue.delete(job);
-      this.#stopGrowthTimer();
+      this.#growth.endWait();
       this.#assign(slot, job);
     }
-    this.#stopGrowthTimer();
+    if (waiting && this.#queue.has(waiting)) this.#growth.startWait(waiting, this.slots.size);
+    else this.#growth.endWait();
   }
 
-  /**
-   * Starting a thread takes CPU time from the handlers that are running. So while those keep the
-   * cores busy, a job waits for their threads, but for no more than a tenth of its time. Four gzip
-   * handlers on two cores take a sixth longer without this.
-   */
-  #growLater({ handler, endsAt }: Job): void {
-    const mostMs = handler.step.reserve ? 0 : getShareOfRest(endsAt - clock.now());
-    const limit = clock.now() + mostMs;
-    const wait = (ms: number): void => {
-      const [since, usage] = [clock.now(), process.cpuUsage()];
-      this.#cancelGrowth = clock.at(since + ms, () => {
-        const { user, system } = process.cpuUsage(usage);
-        const load = (user + system) / 1000 / (clock.now() - since) / this.#cores;
-        if (load >= SATURATED && clock.now() < limit) return wait(4 * GROWTH_DELAY_MS);
-        // One more turn, for the replies that came in while the main thread was busy.
-        this.#cancelGrowth = clock.at(0, () => this.balance(true));
-      });
-    };
-    wait(GROWTH_DELAY_MS);
+  /** A handler that is not running yet takes a runner that is still starting, if need be. */
+  #findForHandler(step: Step, module: Module, mayGrow: boolean): Slot | undefined {
+    const idle = this.#listIdle();
+    const busy = this.#listBusy().length;
+    if (busy === 0) this.#leftAtStart = undefined;
+    const free = pickSlot(idle, step, module);
+    if (free) return free;
+    const isDue =
+      mayGrow || this.slots.size < this.#cores || idle.some((one) => !one.canServe(module));
+    const hasRoom = (): boolean => busy === 0 || this.#memory.allows(1, this.#countStarting() + 1);
+    return isDue && hasRoom() ? this.#addSlot() : undefined;
   }
 
-  #stopGrowthTimer(): void {
-    this.#cancelGrowth?.();
-    this.#cancelGrowth = undefined;
+  /** A part beside others of its handler waits for whichever runner is ready first. */
+  #findForFurtherPart(step: Step, module: Module, mayGrow: boolean): Slot | undefined {
+    const busy = this.#listBusy().length;
+    const starting = this.#countStarting();
+    this.#leftAtStart ??= this.#memory.left;
+    const seenBytes = (this.#leftAtStart - this.#memory.left) / busy || 0;
+    const ready = this.#listIdle().filter((one) => !(one.startedFor && one.loading));
+    const free = pickSlot(ready, step, module);
+    if (free) return this.#memory.allows(busy + 1, starting) ? free : undefined;
+    // A start takes 50 ms or more, so on many cores several go at once: half as many as are at work.
+    const isDue = mayGrow && !this.#hasFailedToGrow && starting < Math.max(1, busy >> 1);
+    const count = busy + starting + 1;
+    if (!isDue || count > Math.min(this.#options.width, this.#max)) return undefined;
+    if (!this.#memory.allows(count, starting + 1, seenBytes)) return undefined;
+    if (count > READY_FOR_PARTS && isShortOfTasks()) return undefined;
+    const slot = this.#addSlot();
+    slot.startedFor = step;
+    void Promise.resolve(slot.load(module)).then(() => this.balance());
+    return undefined;
+  }
+
+  #listBusy(): Slot[] {
+    return [...this.slots].filter((slot) => slot.job);
+  }
+
+  #listIdle(): Slot[] {
+    return [...this.slots].filter((slot) => !slot.job && !slot.isSpent);
+  }
+
+  #countStarting(): number {
+    return [...this.slots].filter((slot) => !slot.isStarted || slot.loading).length;
   }
 
   #assign(slot: Slot, job: Job): void {
@@ -253,8 +282,7 @@ export class Pool implements Executor {
     slot.run(job, this.#pending.moduleOf(step), {
       // Starting a runner takes 50 ms or more, which the phase after a hung one can ill afford.
       onLate: () => {
-        const busy = [...this.slots].filter((other) => other.job).length;
-        slot.isNearTimeout = step.retries > 0 || this.#pending.size > busy;
+        slot.isNearTimeout = step.retries > 0 || this.#pending.size > this.#listBusy().length;
         this.balance();
       },
       onEnd: (result) => {
@@ -271,6 +299,8 @@ export class Pool implements Executor {
     this.slots.add(slot);
     void runner.started.then(({ error }) => {
       slot.isStarted = true;
+      // The parts go on where they are running.
+      if (error && slot.startedFor && !slot.isSpent) this.#hasFailedToGrow = slot.isSpent = true;
       // Where no runner can start, each module gets that as its failure, and none is tried again.
       if (error && !slot.isSpent) {
         for (const module of this.#pending.modules()) slot.blame(module, error);
@@ -293,7 +323,7 @@ export class Pool implements Executor {
 
   #preload(slot: Slot): void {
     // A load between two parts could add `exit` listeners, which would run after the last part.
-    if (slot.job || slot.keptFor || slot.loading || !slot.isStarted) return;
+    if (slot.job || slot.keptFor || slot.startedFor || slot.loading || !slot.isStarted) return;
     for (const module of slot.todo) {
       if (this.#pending.ownerOf(module.ref) !== slot.owner) continue;
       slot.todo.delete(module);
@@ -310,4 +340,14 @@ export class Pool implements Executor {
     void slot.runner.gone.then(() => this.stopping.delete(slot.runner));
     slot.runner.kill();
   }
+}
+
+/** Of the `idle` runners, the one that is best for the handler. */
+function pickSlot(idle: Slot[], step: Step, module: Module): Slot | undefined {
+  const free = idle.filter((one) => one.canServe(module) && (one.loading ?? module) === module);
+  return (
+    free.find(({ keptFor }) => keptFor?.step === step) ??
+    free.find(({ keptFor, owner }) => owner && !keptFor?.isDirty) ??
+    free.find(({ keptFor }) => !keptFor?.isDirty)
+  );
 }

@@ -21,6 +21,7 @@ export interface RunRequest extends AttemptId {
   deadline: number;
   data: unknown;
   buffers?: Payload['buffers'];
+  port?: Payload['port'];
   /** For a child, in place of those two: their bytes, or how many of them its data file has. */
   encoded?: Uint8Array | number;
   /** Set for `afterDeath`: how long a child goes on with it once its parent is gone. */

@@ -45,6 +45,8 @@ export class Slot {
    * and which other modules will use the logger cannot be told.
    */
   owner: Owner;
+  /** The `parts` handler that the runner was started for. It has had none of those parts yet. */
+  startedFor: Step | undefined;
   isStarted = false;
   /** The runner must not be given another handler. */
   isSpent = false;
@@ -88,6 +90,7 @@ export class Slot {
   /** Runs the slot's job, synchronously if the module is loaded. Silent once the job is withdrawn. */
   run(job: Job, module: Module, hooks: Hooks): void {
     this.job = job;
+    this.startedFor = undefined;
     if (job.part !== undefined) this.keptFor ??= { step: job.handler.step, isDirty: false };
     const end = (reply: Reply): void => {
       if (this.job !== job) return;

@@ -1,4 +1,4 @@
-import type { Transferable } from 'node:worker_threads';
+import type { MessagePort, Transferable } from 'node:worker_threads';
 
 /** Why the cleanup runs. */
 export type Reason<Failure = unknown> =
@@ -76,6 +76,10 @@ export interface Payload {
   size?: number;
   /** For a child: the Buffers and DOMExceptions in `data`, whose class has to be restored. */
   buffers?: readonly object[];
+  /** In place of `data`, on its way through the watchdog: a port with it as the one message. */
+  port?: MessagePort;
+  /** The same for a child: its bytes. */
+  encoded?: Uint8Array;
 }
 
 /** An item of `parts` that has been pulled. */

@@ -2,6 +2,7 @@ import type { Executors } from '../executors/executors.js';
 import { failToSend } from '../executors/runner.js';
 import type { Settings } from '../plan/options.js';
 import { describeReason } from '../plan/reason.js';
+import { seal } from '../plan/seal.js';
 import type { Cause, Handler, Payload, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
 import type { ProgressEntry } from '../run/progress.js';
@@ -285,8 +286,10 @@ export class WatchdogClient implements Watchdog {
           call,
           name === 'callFunction' && this.#needsSigintBreak(),
         );
-        const transfer = name === 'read' ? (value as Payload).transfer : [];
-        port.postMessage({ type: 'answer', serial, value } satisfies Entry, transfer);
+        const step = name === 'read' && this.#journal.handlers.get(args[0] as number)?.step;
+        const sealed = step ? seal(value as Payload, step) : undefined;
+        const answer: Entry = { type: 'answer', serial, value: sealed ?? value };
+        port.postMessage(answer, sealed?.transfer);
       } catch (thrown) {
         const isClone = describeError(thrown).name === 'DataCloneError';
         const error = isClone ? failToSend(thrown, args[1] as number).error : describeError(thrown);

@@ -2,6 +2,7 @@ import type { MessagePort, Transferable } from 'node:worker_threads';
 import type { Executors } from '../executors/executors.js';
 import { chooseHostFlags, copyEnv } from '../executors/host-environment.js';
 import type { Settings } from '../plan/options.js';
+import { seal } from '../plan/seal.js';
 import type { Handler, Payload } from '../plan/types.js';
 import { workerThreads } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
@@ -109,11 +110,12 @@ export class Journal {
     if (!step.module || step.source !== 'value') return;
     // If it has become uncloneable since registration, the handler's own attempt will say so.
     tryCall(() => {
-      const payload = { ...(read() as Payload), transfer: [] };
+      const whole = { ...(read() as Payload), transfer: [] };
       // A copy that is made before the trigger stays for the life of the process.
       const isWanted = this.#options.isEnding() || this.#options.settings.stallTimeout !== Infinity;
-      if (isWanted || (payload.size ?? 0) <= MAX_EARLY_BYTES)
-        this.record({ type: 'value', id: step.id, payload });
+      if (!isWanted && (whole.size ?? 0) > MAX_EARLY_BYTES) return;
+      const payload = seal(whole, step);
+      this.record({ type: 'value', id: step.id, payload }, payload.transfer);
     });
   }
 }

@@ -9,6 +9,7 @@ import type {
 } from '../../src/executors/protocol.js';
 import { crashWith, describeDeath } from '../../src/executors/runner.js';
 import { reviveReason } from '../../src/plan/reason.js';
+import { unseal } from '../../src/plan/seal.js';
 import type { Finish, Result } from '../../src/run/ports.js';
 import { clock, nextTurn } from '../../src/runtime/clock.js';
 import { describeError, describeTimeout } from '../../src/runtime/error-info.js';
@@ -78,7 +79,9 @@ export function finishParts(): Finish {
 
 async function answer(request: HostRequest): Promise<Reply> {
   const fn = await loadExport(request.module);
-  return request.type === 'run' ? run(fn, request) : { status: 'ok', endedAt: clock.now() };
+  return request.type === 'run'
+    ? run(fn, { ...request, data: unseal(request) })
+    : { status: 'ok', endedAt: clock.now() };
 }
 
 async function run(fn: Parameters<typeof invoke>[0], ask: Ask): Promise<Reply> {

@@ -106,10 +106,13 @@ export class JournalReader {
         for (const step of entry.steps) this.records.set(step.id, { step, dispatches: new Map() });
         return;
       case 'remove':
+        record?.value?.payload.port?.close();
         return void this.records.delete(entry.id);
       case 'value':
+        record?.value?.payload.port?.close();
+        return void Object.assign(record ?? {}, { value: entry });
       case 'standby':
-        return void Object.assign(record ?? {}, { [entry.type]: entry });
+        return void Object.assign(record ?? {}, { standby: entry });
       case 'dispatch':
         if ('port' in entry.source && entry.source.port)
           this.#threads.set(entry.source.threadId, { port: entry.source.port });

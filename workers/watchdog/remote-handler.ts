@@ -1,3 +1,4 @@
+import { unseal } from '../../src/plan/seal.js';
 import type { Handler, PartSource, Payload, Step } from '../../src/plan/types.js';
 import { clock } from '../../src/runtime/clock.js';
 import { describeTimeout, reviveError } from '../../src/runtime/error-info.js';
@@ -26,6 +27,9 @@ export function createRemoteHandler(
     if (source === 'none') return { data: undefined, transfer: [] };
     return call(['read', id]).catch((error: unknown) => {
       if (main.isReachable || !value) throw error;
+      // A port can be handed on only once.
+      if (step.retries > 0 && value.payload.port)
+        value.payload = { data: unseal(value.payload), transfer: [] };
       return value.payload;
     });
   };
