@@ -13,7 +13,8 @@ const WAYS = {
   text: 'lastrites, `parts` as JSON text',
   mainDigest: 'a checksum in JavaScript, close-with-grace',
   digest: 'the same, lastrites `parts`',
-  tenfold: '`parts` as JSON text, 5,000,000 objects',
+  readme: "the README's flush",
+  tenfold: 'the same, 5,000,000 objects',
 };
 type Way = keyof typeof WAYS;
 
@@ -21,7 +22,7 @@ export async function measureFlushes(rounds: number): Promise<void> {
   const sizeOf = (way: string): number => (way === 'tenfold' ? 10 * COUNT : COUNT);
   const commands = Object.keys(WAYS).map((way) => [
     way,
-    program('flush.js', way === 'tenfold' ? 'text' : way, sizeOf(way)),
+    program('flush.js', way === 'tenfold' ? 'readme' : way, sizeOf(way)),
   ]);
   const all = await interleave(
     rounds,
@@ -43,7 +44,7 @@ export async function measureFlushes(rounds: number): Promise<void> {
       ];
     }),
   );
-  const { gzipSync, asyncZlib, objects, text, digest, tenfold } = all;
+  const { gzipSync, asyncZlib, objects, text, digest, readme, tenfold } = all;
   noteNoise('one `gzipSync`', gzipSync.latency, all.again.latency);
   judgeRatio('parts as objects / one `gzipSync`', objects.latency, gzipSync.latency, 0.9);
   judgeRatio('parts as JSON text / one `gzipSync`', text.latency, gzipSync.latency, 0.6);
@@ -61,7 +62,12 @@ export async function measureFlushes(rounds: number): Promise<void> {
     1,
     'MB',
   );
-  judgeRatio('5,000,000 / 500,000 objects: time', tenfold.latency, text.latency, 11);
+  judgeRatio(
+    "the README's flush, 5,000,000 / 500,000 objects",
+    tenfold.latency,
+    readme.latency,
+    11,
+  );
 
   const bytes = await interleave(
     rounds,

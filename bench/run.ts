@@ -1,4 +1,4 @@
-// npm run bench [-- --rounds 31 --only latency,clone,flush,load,drain,requests,scale,idle,faults --chart docs/benchmark.svg]
+// npm run bench [-- --rounds 31 --only latency,clone,handover,cores,flush,load,drain,requests,scale,idle,faults --chart docs/benchmark.svg]
 // Prints the tables of docs/performance.md, and a verdict on each target.
 // Memory and wake-ups come from /proc, so it needs Linux.
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
@@ -98,6 +98,26 @@ const SECTIONS: Record<string, () => Promise<void>> = {
       judgeRatio(`300,000 ${kind} as \`data\` / a bare postMessage`, ours.figure, bare.figure, 1.2);
       noteNoise('that postMessage', bare.figure, again.figure);
     }
+  },
+
+  async handover() {
+    const { signal, again, exit } = await interleave(2 * fewRounds + 1, {
+      signal: program('handover.js', 'signal'),
+      again: program('handover.js', 'signal'),
+      exit: program('handover.js', 'exit'),
+    });
+    const title = 'CPU time to hand over 500,000 objects, inside process.exit() / after a signal';
+    judgeRatio(title, exit.figure, signal.figure, 1.25);
+    noteNoise('that after a signal', signal.figure, again.figure);
+  },
+
+  async cores() {
+    const { few, many } = await interleave(fewRounds, {
+      few: program('cores.js', 2),
+      many: program('cores.js', 64),
+    });
+    const title = 'idle private memory with `parts`, 64 cores / 2';
+    judgeRatio(title, many.privateMemory, few.privateMemory, 1.1, 'MB');
   },
 
   flush: () => measureFlushes(fewRounds),

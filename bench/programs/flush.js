@@ -3,6 +3,7 @@
 import { readFileSync, writeFileSync, writeSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { promisify } from 'node:util';
+import { runInThisContext } from 'node:vm';
 import { gzip } from 'node:zlib';
 import { digest, save } from './work.js';
 
@@ -21,6 +22,14 @@ function* slice(make) {
 const asObjects = (from, to) => events.slice(from, to);
 const asText = (from, to) => JSON.stringify(events.slice(from, to));
 const asRange = (from, to) => ({ from, to });
+
+/** The `parts` of the README's example, as it is written there. */
+function readExample() {
+  const readme = readFileSync(new URL('../../README.md', import.meta.url), 'utf8');
+  return runInThisContext(
+    `(events) => ({ ${/^ {2}\*parts\(\) \{.*?^ {2}\},/ms.exec(readme)[0]} })`,
+  )(events);
+}
 
 async function onMainThread(flush) {
   (await import('close-with-grace')).default({ delay: 60_000, logger: false }, async () => flush());
@@ -42,6 +51,7 @@ await {
   data: () => onThreads({ data: () => events }),
   objects: () => onThreads({ parts: () => slice(asObjects) }),
   text: () => onThreads({ parts: () => slice(asText) }),
+  readme: () => onThreads(readExample()),
   digest: () => onThreads({ export: 'digest', parts: () => slice(asRange) }),
 }[way]();
 
