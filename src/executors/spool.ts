@@ -73,7 +73,7 @@ export class Spool {
     this.#set('reported', dropped);
     write(
       2,
-      `lastrites: ${dropped - reported} bytes of a handler's output were dropped, since nothing was reading them\n`,
+      `lastrites: ${dropped - reported} bytes of a handler's output were dropped, since they were not read in time\n`,
     );
   }
 

@@ -3,7 +3,7 @@ import { clock, nextTurn, pollUntil, settleBy } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
 import { drainOutput } from '../runtime/stdio.js';
 import { Risk } from '../runtime/shared-state.js';
-import { hasPendingIo, isPoolSurelyIdle } from '../runtime/pending-io.js';
+import { hasPendingIo } from '../runtime/pending-io.js';
 import { DEFAULT_TIMEOUT, JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
 
 /** After a forced exit, all waits together get this long. */
@@ -59,7 +59,7 @@ export class ExitWaits {
 }
 
 export function assessRisk(executors: Executors, scope: 'pool' | 'poolAfterLoop'): Risk {
-  if (executors.hasUnjoinedThread || (hasPendingIo(scope) && !isPoolSurelyIdle())) return Risk.seen;
+  if (executors.hasUnjoinedThread || hasPendingIo(scope)) return Risk.seen;
   return executors.hasAbandonedFunction ? Risk.suspected : Risk.none;
 }
 

@@ -47,8 +47,8 @@ function isLibuvBusy(): boolean | undefined {
   return listBusyStates()?.some(Boolean);
 }
 
-/** True only if Linux shows that no file request is being served, on any thread. */
-export function isPoolSurelyIdle(): boolean {
+/** True only if Linux shows that no thread is in the middle of a file request. One may still be queued. */
+export function isServingNoFile(): boolean {
   // With io_uring, the kernel serves them and the pool has no part in it.
   if (Number(process.env.UV_USE_IO_URING ?? 0) !== 0) return false;
   return listPoolThreads()?.every((id) => IDLE_PLACE.test(readThread(id, 'wchan'))) ?? false;

@@ -73,6 +73,7 @@ function followServer(watch: ClosingWatcher, server: Server, args: unknown[]): u
 /**
  * A Transform is over once its reader has had the rest. `pipe` then ends the next stream, which is
  * followed in its turn. The readable side of any other Duplex is its peer's, who may never end it.
+ * That end is awaited for as long as it takes only if somebody else awaits it, as `pipe` does.
  */
 function followStream(
   watch: ClosingWatcher,
@@ -91,10 +92,12 @@ function followStream(
     const isWritten = hasFinished || stream.writableFinished;
     // With no reader, a Transform that is full would never finish.
     if (isTransform) return stream.readable ? isRead(stream) : !isWritten;
-    return !isWritten || (!isSocket && stream.readable && isRead(stream) && awaitPeer());
+    if (!isWritten) return true;
+    if (isSocket || !stream.readable || !isRead(stream)) return false;
+    return stream.listenerCount('end', resume) < stream.listenerCount('end') || awaitPeer();
   };
   const holdsData = (): boolean => isTransform || stream.writableLength > 0;
-  const resume = watch({ kind: 'stream', isOpen, holdsData });
+  const resume: (() => void) | undefined = watch({ kind: 'stream', isOpen, holdsData });
   if (resume) {
     stream.prependOnceListener('finish', () => (hasFinished = true));
     stream.prependOnceListener('close', () => (isClosed = true));

@@ -11,7 +11,7 @@ const OTHER_REQUEST = /^(GET\w+REQWRAP|QUERYWRAP|UDPSENDWRAP)/;
 const CRYPTO_JOB = /REQUEST$/;
 const HTTP_MESSAGE = /^HTTP/;
 /** File requests that are the last step of a cleanup. libuv performs them even as the process exits. */
-const LAST_STEPS = new Set(['close', 'fsync', 'fdatasync', 'unlink', 'rmdir']);
+const LAST_STEPS = new Set(['close', 'unlink', 'rmdir']);
 
 /** All fields but `hasRef` are undocumented. docs/architecture.md says what happens without them. */
 export interface Resource {

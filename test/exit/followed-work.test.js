@@ -13,7 +13,7 @@ const TOOLS = `import cp from 'node:child_process';
   import http from 'node:http';
   import https from 'node:https';
   import net from 'node:net';
-  import { Duplex, PassThrough, pipeline } from 'node:stream';
+  import { compose, Duplex, PassThrough, pipeline } from 'node:stream';
   import { setTimeout as sleep } from 'node:timers/promises';
   import { Worker } from 'node:worker_threads';
   import zlib from 'node:zlib';
@@ -106,7 +106,6 @@ for (const [caller, call] of Object.entries(CALLERS)) {
     ],
     ['a zlib job that failed', '', "zlib.gunzip(Buffer.from('not gzip'), () => {})"],
     ['a compressor that nobody reads', '', 'zlib.createGzip().write(crypto.randomBytes(1e6))'],
-    ['a file request that threw', '', 'try { fs.close(null, () => {}) } catch {}'],
     [
       'a shell whose command keeps its pipes',
       `const child = cp.exec('(echo up; while echo; do sleep 0.05; done) | cat'); await once(child.stdout, 'data')`,
@@ -131,6 +130,27 @@ for (const [caller, call] of Object.entries(CALLERS)) {
   test(`a crypto job that ${caller} starts is finished`, async (t) => {
     const code = "crypto.pbkdf2('a', 'b', 5e5, 64, 'sha512', () => log('done'))";
     isClean(t, await run(t, `hold(); ${call(code)}`), ['done']);
+  });
+
+  test(`a file request that threw does not hold the exit for ${caller}`, async (t) => {
+    const { code, ms } = await run(
+      t,
+      `hold(); ${call('try { fs.close(null, () => {}) } catch {}')}`,
+    );
+    t.deepEqual([code, ms < 10_000], [0, true]);
+  });
+
+  test(`a composed stream that ${caller} ends is waited for through its slow last step`, async (t) => {
+    const result = await run(
+      t,
+      `const stream = compose(async function* (lines) {
+        for await (const _ of lines);
+        yield await sleep(900, 'total\\n');
+      });
+      stream.pipe(fs.createWriteStream('appended')); hold(); ${call("stream.end('line')")}`,
+    );
+    isClean(t, result, []);
+    t.deepEqual(readLines(result), ['total']);
   });
 
   test(`a Web Crypto job that ${caller} starts is finished`, async (t) => {

@@ -29,7 +29,10 @@ function createStream(fd: Fd): Writable {
   const end = (...args: unknown[]): Writable => {
     const callback = typeof args.at(-1) === 'function' && (args.pop() as () => void);
     if (callback) stream.once('finish', callback);
-    stream.write((args[0] ?? '') as string, args[1] as BufferEncoding, () => stream.emit('finish'));
+    stream.write((args[0] ?? '') as string, args[1] as BufferEncoding, () => {
+      stream.emit('finish');
+      destroy();
+    });
     return stream;
   };
   const destroy = (): Writable => {
