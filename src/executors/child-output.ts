@@ -1,10 +1,15 @@
-// The parent's side of an isolated child's stdout and stderr. The child cannot have our own: a reader
-// that has gone would kill its subprocesses, and it would change O_NONBLOCK for us and for ours. So it
-// writes to pipes that its guard thread empties into a `Spool` each, and we pass that on.
+// The parent's side of an isolated child's stdout and stderr. The child cannot have our own pipes: a
+// reader that has gone would kill its subprocesses, and it would change O_NONBLOCK for us and for ours.
+// So it writes to pipes that its guard thread empties into a `Spool` each, and we pass that on.
 import { fs } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
 import type { Fd } from '../runtime/output.js';
-import { createInTemporaryFolder, getSpareRoom, type TemporaryFiles } from './temporary-files.js';
+import {
+  CAN_SHARE_FDS,
+  createInTemporaryFolder,
+  getSpareRoom,
+  type TemporaryFiles,
+} from './temporary-files.js';
 import { CHUNK_BYTES, Spool, type Destination } from './spool.js';
 
 /** How much of each stream is kept for a reader that has stalled. */
@@ -18,6 +23,16 @@ interface Stream {
   writeEnd: number;
   readEnd: number;
   spool: Spool;
+}
+
+/**
+ * Whether a child can be given this descriptor itself. A file has no reader to stall or leave, and a
+ * Node program that prints and exits at once loses nothing there, where on a pipe it may.
+ */
+export function isShareable(fd: number): boolean {
+  const stats = CAN_SHARE_FDS ? tryCall(() => fs.fstatSync(fd)) : undefined;
+  if (!stats?.isCharacterDevice()) return stats?.isFile() === true;
+  return !process.getBuiltinModule('node:tty').isatty(fd);
 }
 
 export class ChildOutput {

@@ -10,7 +10,7 @@ import { killGroup } from '../runtime/kill-group.js';
 import { getSharedState } from '../runtime/shared-state.js';
 import { findLogFiles, findNonBlocking, makeNonBlocking } from '../runtime/stdio.js';
 import { ChildFiles, encodeRequest, FINISH_POSITION } from './child-files.js';
-import { ChildOutput } from './child-output.js';
+import { ChildOutput, isShareable } from './child-output.js';
 import { createStartEnv } from './host-environment.js';
 import {
   AFTER_DEATH_VARIABLE,
@@ -56,7 +56,8 @@ export class Child implements Runner {
 
   constructor(options: RunnerOptions, env: NodeJS.ProcessEnv, standby?: Standby) {
     this.#options = options;
-    this.#output = this.#files && ChildOutput.open(options);
+    const isRelayed = this.#files && ![1, 2].every(isShareable);
+    this.#output = isRelayed ? ChildOutput.open(options) : undefined;
     // If the data cannot be cloned, the handler's own attempt will say so.
     const request =
       standby &&
@@ -164,10 +165,11 @@ export class Child implements Runner {
     const logs = ([1, 2] as const).map((fd) =>
       tryCall(() => logFiles[fd] && fs.openSync(logFiles[fd], 'a')),
     );
-    const output = this.#output?.listFds(logs.map((log, index) => log || index + 1));
+    const own = logs.map((log, index) => log || index + 1);
+    const output = this.#output?.listFds(own);
     const stdio: StdioOptions = [
       'ignore',
-      ...(output?.standard ?? (['pipe', 'pipe'] as const)),
+      ...own.map((fd, index) => (isShareable(fd) ? fd : (output?.standard[index] ?? 'pipe'))),
       'ipc',
       'pipe',
       ...(fds ? [fds.result, fds.data] : []),

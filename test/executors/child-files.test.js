@@ -159,8 +159,21 @@ test('stdout still works after a pipeline has ended it, or failed', async (t) =>
   const files = withModule(`const { pipeline } = await import('node:stream/promises');
     await pipeline(['a\\n'], process.stdout); await pipeline(['b\\n'], process.stdout);
     await pipeline(fs.createReadStream('missing'), process.stdout).catch(() => console.log('c'));
-    await new Promise((resolve) => process.stdout.end('d\\n', resolve)); console.log('e')`);
+    await new Promise((resolve) => process.stdout.end('d\\n').once('close', resolve)); console.log('e')`);
   t.like(await shutDown(t, isolated, { files }), { code: 0, lines: ['a', 'b', 'c', 'd', 'e'] });
+});
+
+test('with stdout a file, a Node subprocess that prints and exits at once loses nothing', async (t) => {
+  const files =
+    withModule(`const script = 'for (let n = 0; n < 50000; n++) console.log(n); process.exit()';
+    cp.execFileSync(process.execPath, ['-e', script], { stdio: 'inherit' }); fs.fsyncSync(1)`);
+  const result = await runScript(
+    t,
+    ({ createShutdown }) =>
+      void createShutdown({ timeout: 25_000 }).register('./h.js', { isolate: 'process' }),
+    { files, prefix: ['sh', '-c', 'exec "$0" "$@" > appended'] },
+  );
+  t.deepEqual([result.code, readLines(result).length], [0, 50_000]);
 });
 
 test('where stdout and stderr are one file, their lines stay in order', async (t) => {
