@@ -201,11 +201,11 @@ const ENTRIES = {
   },
   'parts: two columns that lie far apart in one buffer': {
     register() {
-      const rows = 4_000_000;
+      const rows = 8_000_000;
       const table = new Float64Array(2 * rows);
       return {
         *parts() {
-          for (let at = 0; at < 200_000; at += 1000)
+          for (let at = 0; at < 60_000; at += 1000)
             yield {
               times: table.subarray(at, at + 1000),
               values: table.subarray(rows + at, rows + at + 1000),
