@@ -67,6 +67,28 @@ export const ACCEPTED = [
     reason: "A structured clone drops an object's class, and on a thread a Buffer's too.",
     manual: ['docs/api.md', '`data`, `transfer` and `parts`'],
   },
+  {
+    rules: ['silent'],
+    places: MODULES,
+    entries: [
+      'file: a lock of proper-lockfile is left to signal-exit',
+      'process: signal-exit has a callback',
+      'logger: pino to a file is flushed',
+      'logger: pino leaves its buffer to its exit listener',
+      'logger: two modules share a pino logger',
+      'logger: two modules have a pino logger each',
+    ],
+    reason: 'signal-exit has no `exit` listener for us to call, and pino adds none on a thread.',
+    manual: ['docs/guarantees.md', 'Limits'],
+  },
+  {
+    rules: ['silent'],
+    places: ['promise', 'no-promise'],
+    entries: ['logger: pino to stdout', 'child: one of execa is killed'],
+    reason:
+      'pino retries a full pipe from a timer, and execa has a `kill` of its own. We see neither.',
+    manual: ['docs/guarantees.md', 'Limits'],
+  },
 ];
 
 export function findAccepted({ entry, place, ending, stdout }, { rule, against }) {

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { startService } from '../helpers/app.js';
+import { runScript, startService } from '../helpers/app.js';
 import test, { timed } from '../helpers/test.js';
 
 async function writeThenFlush({
@@ -50,3 +50,12 @@ for (const where of ['main', 'thread', 'process', 'exit', 'rescue']) {
     });
   }
 }
+
+test("a thread's stdout still works after a pipeline has ended it", async (t) => {
+  const files = {
+    'h.js': `import { pipeline } from 'node:stream/promises';
+      export default async () => { await pipeline(['a\\n'], process.stdout); console.log('b') }`,
+  };
+  const register = ({ createShutdown }) => void createShutdown().register('./h.js');
+  t.like(await runScript(t, register, { files }), { code: 0, lines: ['a', 'b'] });
+});

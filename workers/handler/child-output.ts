@@ -5,6 +5,7 @@ import { fs } from '../../src/runtime/builtins.js';
 import { sleepSync } from '../../src/runtime/clock.js';
 import type { Fd } from '../../src/runtime/output.js';
 import { wrapGetter } from '../../src/runtime/patch.js';
+import { keepOpen } from './keep-open.js';
 
 /** Node's own streams would make the pipes non-blocking, and hold output back for the event loop. */
 export function replaceStreams(): void {
@@ -17,7 +18,6 @@ export function replaceStreams(): void {
   }
 }
 
-/** Like Node's own on a file, it can still be written to after a pipeline has ended or destroyed it. */
 function createStream(fd: Fd): Writable {
   const stream = new (process.getBuiltinModule('node:stream').Writable)({
     autoDestroy: false,
@@ -26,20 +26,7 @@ function createStream(fd: Fd): Writable {
       done();
     },
   });
-  const end = (...args: unknown[]): Writable => {
-    const callback = typeof args.at(-1) === 'function' && (args.pop() as () => void);
-    if (callback) stream.once('finish', callback);
-    stream.write((args[0] ?? '') as string, args[1] as BufferEncoding, () => {
-      stream.emit('finish');
-      destroy();
-    });
-    return stream;
-  };
-  const destroy = (): Writable => {
-    process.nextTick(() => stream.emit('close'));
-    return stream;
-  };
-  return Object.assign(stream, { fd, end, destroy });
+  return Object.assign(keepOpen(stream), { fd });
 }
 
 /** What a closed pipe or a full disk refuses is dropped. A subprocess can make a pipe non-blocking. */

@@ -11,6 +11,7 @@ import { crashWith, describeDeath } from '../../src/executors/runner.js';
 import { describeError } from '../../src/runtime/error-info.js';
 import { markAsHost } from '../../src/runtime/host-mark.js';
 import type { Fd } from '../../src/runtime/output.js';
+import { keepOpen } from './keep-open.js';
 import { listExitListeners, markHostListeners } from './leftovers.js';
 import { copyResult, copyResultsTo, finishParts, serve, warmUp } from './serve.js';
 
@@ -85,7 +86,7 @@ function redirectOutput(write: (fd: Fd, chunk: string | Uint8Array) => void): vo
     [1, process.stdout],
     [2, process.stderr],
   ] as const) {
-    stream._writev = undefined;
+    keepOpen(stream)._writev = undefined;
     stream._write = (chunk: string | Uint8Array, encoding, done) => {
       const isText = typeof chunk === 'string' && /^utf-?8$/i.test(encoding);
       // A small Buffer is a view of a shared one, all of which would be cloned.
