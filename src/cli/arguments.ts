@@ -30,7 +30,8 @@ signal to exit. A program that uses lastrites also gets a timeline of its handle
   --ready-timeout <ms>  how long it may take to get ready (10000)
   --settle <ms>         pause between ready and the signal (100)
   --before <command>    a shell command to run before each signal, to fill buffers
-  --load <path>         with --port: keep-alive clients ask for this across the signal
+  --load <path>         with --port: keep-alive clients ask for this across the signal,
+                        and reconnect until the port refuses them
   --body <text|@file>   --load sends this, by POST
   --method <name>       the method for --load
   --header <line>       a header for --load, as "Name: value"; can be repeated

@@ -18,7 +18,7 @@ export interface MeasureOptions {
   /** A shell command, run to its end before the signal. */
   before?: string;
   /** Clients for the port in `ready`. */
-  load?: Omit<LoadOptions, 'host' | 'port'>;
+  load?: Omit<LoadOptions, 'host' | 'port' | 'reconnects'>;
   /** Have a program that uses lastrites save its report, which costs it a file write. */
   wantsReport?: boolean;
   /** Looks at the program just before the signal. */
@@ -71,8 +71,10 @@ export async function measureShutdown(options: MeasureOptions): Promise<Sample> 
   try {
     await awaitReady(program, options);
     if (options.before !== undefined) await runBefore(options.before);
-    if (options.load && typeof ready === 'number')
-      load = new Load({ ...options.load, port: ready, host: (await findHost(ready)) ?? HOSTS[0] });
+    if (options.load && typeof ready === 'number') {
+      const host = (await findHost(ready)) ?? HOSTS[0];
+      load = new Load({ ...options.load, host, port: ready, reconnects: true });
+    }
     if (load || options.before !== undefined) {
       const early = await settleBy(clock.now() + (load ? LOAD_MS : 0), program.exited);
       if (early)

@@ -37,7 +37,7 @@ export function summarize(samples: readonly Sample[]): Summary {
   const at = (share: number): number => round(percentile(latencies, share));
   const apps = samples.flatMap(({ report }) => report?.app ?? []);
   const loads = samples.flatMap(({ requests }) => requests ?? []);
-  const sum = (key: 'answered' | 'lost'): number =>
+  const sum = (key: 'answered' | 'lost' | 'unaccepted'): number =>
     loads.reduce((total, load) => total + load[key], 0);
   const statuses: Requests['statuses'] = {};
   for (const [status, times] of loads.flatMap((load) => Object.entries(load.statuses)))
@@ -58,7 +58,12 @@ export function summarize(samples: readonly Sample[]): Summary {
       },
     }),
     ...(loads.length > 0 && {
-      requests: { answered: sum('answered'), lost: sum('lost'), statuses },
+      requests: {
+        answered: sum('answered'),
+        lost: sum('lost'),
+        unaccepted: sum('unaccepted'),
+        statuses,
+      },
     }),
   };
 }

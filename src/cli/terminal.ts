@@ -1,4 +1,5 @@
 import { escapeText } from '../runtime/output.js';
+import type { Requests } from './load.js';
 import { describeHandler, getSpan, listRows, pickRows, type Summary } from './summary.js';
 
 const BAR_WIDTH = 32;
@@ -14,9 +15,7 @@ export function formatSummary(title: string, summary: Summary): string {
     `  exits: ${Object.entries(summary.exits)
       .map(([exit, times]) => `${exit} ×${times}`)
       .join(', ')}`,
-    ...(summary.requests
-      ? [`  requests: ${summary.requests.answered} answered, ${summary.requests.lost} lost`]
-      : []),
+    ...(summary.requests ? [`  requests: ${formatRequests(summary.requests)}`] : []),
     ...(listRows(summary).length > 0
       ? ['', ...formatTimeline(summary), LEGEND, '', formatCritical(summary)]
       : []),
@@ -38,6 +37,11 @@ export function formatName(name: string): string {
   return characters.length > MAX_NAME
     ? `${characters.slice(0, MAX_NAME - 1).join('')}…`
     : characters.join('');
+}
+
+function formatRequests({ answered, lost, unaccepted }: Requests): string {
+  const resets = unaccepted > 0 ? `, ${unaccepted} reset by the closing port` : '';
+  return `${answered} answered, ${lost} lost${resets}`;
 }
 
 function formatTimeline(summary: Summary): string[] {

@@ -30,10 +30,11 @@ export function listComplaints(
     const seen = Object.entries(statuses).map(
       ([status, times]) => `${status === 'none' ? 'no answer' : status} ×${times}`,
     );
+    const advice = statuses[415]
+      ? 'A 415 asks for another type of body: name it, as in --header "Content-Type: application/json".'
+      : 'Check --load and --method.';
     if (!Object.keys(statuses).some((status) => Number(status) < 400))
-      complain(
-        `no request got a status under 400 (${seen.join(', ')}). Check --load and --method.`,
-      );
+      complain(`no request got a status under 400 (${seen.join(', ')}). ${advice}`);
     else if (lost > 0)
       complain(`${lost} of ${lost + answered} requests were lost (${seen.join(', ')})`);
   }

@@ -337,6 +337,7 @@ for (const [options, expected] of [
 
 for (const [path, message] of [
   ['/404', /no request got a status under 400 \(404 ×\d+/],
+  ['/415', /under 400 \(415 ×\d+.*--header "Content-Type: /],
   ['/flaky', /requests were lost \(200 ×\d+, 503 ×\d+/],
 ]) {
   test(`--budget fails a load on ${path}, and gives the statuses`, async (t) => {
