@@ -1,16 +1,22 @@
 // A service that acknowledges events at once, and passes them on to a sink in batches.
 //   PORT    where to listen on loopback; 0 takes a free port
 //   SINK    the URL that takes the batches. It must ignore an Idempotency-Key that it has seen
-//   SPOOL   a folder that outlasts the process, for batches that the sink has not confirmed
+//   SPOOL   a folder that outlasts the process, for batches that the sink has not confirmed.
+//           Those that it rejects are kept in rejected/ there, for you to look at
 import { randomUUID } from 'node:crypto';
 import { mkdirSync } from 'node:fs';
 import { createServer } from 'node:http';
-import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createShutdown, DEFAULT_TRIGGERS } from 'lastrites';
 import { drain } from 'lastrites/http';
-import deliver, { resendSpool } from './deliver.js';
+import { deliverBatch, resendSpool } from './deliver.js';
 import { log } from './log.js';
+
+const MAX_BODY_BYTES = 1024 * 1024;
+/** The last flush has to compress and save this much within its `reserve`. */
+const MAX_HELD_BYTES = 32 * 1024 * 1024;
+/** How long a client whose body is too large may go on sending. */
+const LINGER_MS = 1000;
 
 const { PORT = 8080, SINK: sink = '', SPOOL: spool = 'spool' } = process.env;
 if (!URL.canParse(sink)) throw new Error('Set SINK to the URL that takes the batches.');
@@ -19,11 +25,21 @@ mkdirSync(spool, { recursive: true });
 // A batch stays here, under one key, until the sink or the spool has it. So if the shutdown comes
 // while it is on its way, it is sent again under that key, and is neither lost nor doubled.
 const batches = new Map();
+/** The keys of the batches that could be neither sent nor spooled. */
+const stuckKeys = new Set();
 let openKey = randomUUID();
+let heldBytes = 0;
 
-function add(lines) {
+/** A 202 is a promise to keep the events, so none is given while that is in doubt. */
+function canTakeEvents() {
+  return heldBytes <= MAX_HELD_BYTES && stuckKeys.size === 0;
+}
+
+function add(body) {
+  const lines = body.at(-1) === 10 ? body : Buffer.concat([body, Buffer.of(10)]);
   if (!batches.has(openKey)) batches.set(openKey, []);
-  batches.get(openKey).push(lines.at(-1) === 10 ? lines : Buffer.concat([lines, Buffer.of(10)]));
+  batches.get(openKey).push(lines);
+  heldBytes += lines.length;
 }
 
 /** What `deliver` takes. Later events go into a new batch, since a sent one must never change. */
@@ -32,24 +48,47 @@ function closeBatches() {
   return { sink, spool, batches: [...batches] };
 }
 
-async function flush() {
-  const data = closeBatches();
-  await deliver({ data });
-  for (const [key] of data.batches) batches.delete(key);
+async function flushBatch([key, lines]) {
+  try {
+    await deliverBatch(sink, spool, key, lines);
+    batches.delete(key);
+    stuckKeys.delete(key);
+    for (const { length } of lines) heldBytes -= length;
+  } catch (error) {
+    stuckKeys.add(key);
+    log('failed, and will be tried again', { key, error });
+  }
+}
+
+/** Counts the bytes as they come, since a chunked body declares no length. */
+function takeEvents(request, response) {
+  const chunks = [];
+  let size = 0;
+  request.on('data', (chunk) => {
+    size += chunk.length;
+    if (size <= MAX_BODY_BYTES) chunks.push(chunk);
+    else if (!response.headersSent) refuseBody(request, response);
+  });
+  request.on('end', () => {
+    if (size > MAX_BODY_BYTES) return;
+    if (!canTakeEvents()) return void response.writeHead(503).end();
+    if (size > 0) add(Buffer.concat(chunks));
+    response.writeHead(202).end();
+  });
+}
+
+/** `end()` may close the socket, and a client that is still sending would see a reset, not the 413. */
+function refuseBody(request, response) {
+  response.writeHead(413, { 'Content-Length': 0 }).flushHeaders();
+  request.on('close', () => response.end());
+  setTimeout(() => response.end(), LINGER_MS).unref();
 }
 
 const server = createServer((request, response) => {
   const route = `${request.method} ${request.url}`;
-  if (route === 'GET /ready')
-    return void response.writeHead(shutdown.signal.aborted ? 503 : 200).end();
-  if (route !== 'POST /events') return void response.writeHead(404).end();
-  buffer(request).then(
-    (lines) => {
-      if (lines.length > 0) add(lines);
-      response.writeHead(202).end();
-    },
-    () => response.destroy(),
-  );
+  if (route === 'POST /events') return takeEvents(request, response);
+  if (route !== 'GET /ready') return void response.writeHead(404).end();
+  response.writeHead(canTakeEvents() && !shutdown.signal.aborted ? 200 : 503).end();
 });
 
 const shutdown = createShutdown({
@@ -79,5 +118,5 @@ async function everySecond(job) {
 
 await shutdown.ready();
 server.listen(Number(PORT), '127.0.0.1', () => log('listening', { port: server.address().port }));
-void everySecond(flush);
+void everySecond(() => Promise.all(closeBatches().batches.map(flushBatch)));
 void everySecond(() => resendSpool(sink, spool));
