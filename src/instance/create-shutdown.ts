@@ -136,5 +136,6 @@ function describeStep(step: Step): HandlerInfo {
     ...(reserve && { reserve }),
     ...(afterDeath && { afterDeath }),
     ...(on && { on: [...on] }),
+    ...(step.needs && { needs: [...step.needs] }),
   };
 }

@@ -13,6 +13,7 @@ import {
   type Rule,
 } from './check.js';
 import { nameModule, resolveModule } from './module-path.js';
+import { aNameList } from './needs.js';
 import { IterableParts } from './parts.js';
 import { checkCloneable, createPacker, readPayload } from './payload.js';
 import { aTriggerList, checkTriggers } from './triggers.js';
@@ -23,6 +24,8 @@ export interface HandlerOptions<Data = unknown> {
   name?: string | undefined;
   /** Any integer. Phases ascend; the handlers of one run concurrently. Default 1. */
   phase?: number | undefined;
+  /** Run only if these handlers, registered already and in earlier phases, have ended `ok`. */
+  needs?: string | readonly string[] | undefined;
   /** In ms, per attempt, counted from when the handler starts. Default: the phase's time. */
   timeout?: number | undefined;
   /** Further attempts after a failure or a timeout. Default 0. */
@@ -52,6 +55,7 @@ export interface HandlerOptions<Data = unknown> {
 const RULES: Record<keyof HandlerOptions, Rule> = {
   name: aString,
   phase: anInteger(),
+  needs: aNameList,
   timeout: aTimeout,
   retries: anInteger(0),
   retryDelay: aDelay,
@@ -93,7 +97,7 @@ export function createHandler(
   options: HandlerOptions,
   signature: Signature,
 ): Handler {
-  const { data, parts, transfer, on } = options;
+  const { data, parts, transfer, on, needs } = options;
   const fn = typeof target === 'function' ? (target as Handler['fn']) : undefined;
   const module = fn
     ? undefined
@@ -108,6 +112,7 @@ export function createHandler(
     retries: options.retries ?? 0,
     retryDelay: options.retryDelay ?? 100,
     on: on === undefined ? undefined : [...new Set([on].flat())],
+    needs: needs === undefined ? undefined : [...new Set([needs].flat())],
     terminate: options.terminate ?? true,
     reserve: options.reserve,
     afterDeath: options.afterDeath,
@@ -162,7 +167,13 @@ function checkCombinations(isFunction: boolean, options: HandlerOptions): void {
   if (options.parts && options.data !== undefined) {
     refuse('data', '`parts` takes its place. Put what the module needs into each part');
   }
+  if (options.needs && options.terminate === false) {
+    refuse('needs', 'a non-terminating handler is no part of the shutdown. Drop one of the two');
+  }
   if (!options.afterDeath) return;
+  if (options.needs) {
+    refuse('needs', '`afterDeath` runs the handler when no other has run. Drop one of the two');
+  }
   if (options.isolate !== 'process') {
     refuse(
       'afterDeath',

@@ -1,4 +1,5 @@
 import { createError, createTypeError, showValue } from '../runtime/errors.js';
+import { resolveNeeds } from './needs.js';
 import type { Handler, Step } from './types.js';
 
 /** Far above real use: a plan this large is a registration per request that is never undone. */
@@ -36,6 +37,7 @@ export class Plan {
         `\`name\` is ${showValue(step.name)}, which is taken. Choose another, or unregister the first.`,
       );
     }
+    if (step.needs) step.needIds = resolveNeeds(step, this.#byName);
     if (step.reserve && step.terminate) this.#reserve(step);
     const base = step.name;
     while (this.#byName.has(step.name)) {

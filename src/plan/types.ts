@@ -49,6 +49,7 @@ export interface HandlerInfo {
   terminate: boolean;
   reserve?: number;
   afterDeath?: boolean;
+  needs?: readonly string[];
 }
 
 export interface ModuleRef {
@@ -65,6 +66,8 @@ export interface Step extends HandlerInfo {
   signature: Signature;
   module?: ModuleRef;
   registeredAt?: string;
+  /** The handlers that `needs` named when this one was registered. */
+  needIds?: readonly number[];
   /** `live` data and `parts` come from a function or a getter, so only the main thread can produce them. */
   source: 'none' | 'value' | 'live' | 'parts';
 }

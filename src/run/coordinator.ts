@@ -5,6 +5,7 @@ import { showValue } from '../runtime/errors.js';
 import { getShare } from '../timing.js';
 import { Budget, findKillTime, findLatestStart, isOverdue, type PhaseTime } from './budget.js';
 import { NearEnd } from './near-end.js';
+import { judgeNeeds, type Ending } from './needs.js';
 import { createOpenRow, roundTime, type Outcome } from './outcome.js';
 import { PartsTask } from './parts-task.js';
 import type { PhaseStart, Progress } from './progress.js';
@@ -40,7 +41,13 @@ export class Run {
   readonly finished: Promise<Outcome>;
   outcome: Outcome | undefined;
   readonly #options: RunOptions;
-  readonly #tasks = new Map<Handler, AnyTask>();
+  /** By the handler's id. Each comes after the handlers that it needs. */
+  readonly #tasks = new Map<number, AnyTask>();
+  /**
+   * The tasks that wait for a need in the running phase. That happens only to handlers that were
+   * registered during the run, and joined that phase because their own was over.
+   */
+  readonly #blocked: AnyTask[] = [];
   /** The phases that have not begun, in ascending order. */
   readonly #ahead: Phase[] = [];
   readonly #nearEnd: NearEnd | undefined;
@@ -90,7 +97,7 @@ export class Run {
       : new Task(handler, this.#options, past);
     const { phase, reserve = 0 } = step;
     this.#hasReserve ||= reserve > 0;
-    this.#tasks.set(handler, task);
+    this.#tasks.set(step.id, task);
     if (task.state === 'done') {
       this.#noteEnd(task);
     } else if (!runsFor(step, trigger)) {
@@ -111,7 +118,7 @@ export class Run {
 
   /** Withdraws a handler that has not started. Returns whether it was in time. */
   remove(handler: Handler): boolean {
-    const task = this.#tasks.get(handler);
+    const task = this.#tasks.get(handler.step.id);
     if (task?.state !== 'waiting') return false;
     task.state = 'done';
     const index = this.#ahead.findIndex(({ number }) => number === task.row.phase);
@@ -121,7 +128,7 @@ export class Run {
       const waiting = phase.tasks.filter(({ state }) => state === 'waiting');
       phase.reserve = listReserves(waiting.map((other) => other.handler.step))[0] ?? 0;
     }
-    return this.#tasks.delete(handler);
+    return this.#tasks.delete(handler.step.id);
   }
 
   /** Lets the application's own shutdown go first. Returns the time by which to call `start`. */
@@ -252,10 +259,15 @@ export class Run {
   }
 
   #launch(task: AnyTask, time: PhaseTime): void {
-    if (task.state !== 'waiting') return;
     const { clock, findObstacle } = this.#options;
+    if (task.state === 'waiting') {
+      const { action, error } = judgeNeeds(task.handler.step, this.#findEnding);
+      if (action === 'wait') return void this.#blocked.push(task);
+      if (action === 'skip') task.cut(error);
+    }
     const leave = (): void => {
       this.#active--;
+      for (const blocked of this.#blocked.splice(0)) this.#current?.tasks.push(blocked);
       this.#wake?.();
     };
     const tryToStart = (): void => {
@@ -276,6 +288,12 @@ export class Run {
     tryToStart();
   }
 
+  readonly #findEnding = (id: number): Ending => {
+    const task = this.#tasks.get(id);
+    if (!task || !runsFor(task.handler.step, this.#options.trigger)) return undefined;
+    return task.state === 'done' ? task.row : 'open';
+  };
+
   #noteEnd({ row }: AnyTask): void {
     this.#isStoppedByError ||= row.error !== undefined && this.#options.policy.onError === 'stop';
   }
@@ -285,9 +303,17 @@ export class Run {
   }
 
   #describeSoFar(): Outcome {
-    const rows = [...this.#tasks.values()].map(({ handler, row, state }) =>
-      state === 'done' || !runsFor(handler.step, this.#options.trigger) ? row : createOpenRow(row),
-    );
+    // A handler whose turn has not come may be sure to be skipped, and with it those that need it.
+    const skipped = new Map<number, Ending>();
+    const findEnding = (id: number): Ending => skipped.get(id) ?? this.#findEnding(id);
+    const rows = [...this.#tasks].map(([id, { handler, row }]) => {
+      if (this.#findEnding(id) !== 'open') return row;
+      const { action, error } = judgeNeeds(handler.step, findEnding);
+      if (action !== 'skip') return createOpenRow(row);
+      const skippedRow = { ...row, ...(error && { error }) };
+      skipped.set(id, skippedRow);
+      return skippedRow;
+    });
     return { ...this.#describe(), rows: sortByPhase(rows), isProvisional: true };
   }
 
@@ -304,7 +330,10 @@ export class Run {
     this.endApp('timeout');
     const outcome = (this.outcome = this.#describe());
     for (const task of this.#tasks.values()) {
-      task.cut(runsFor(task.handler.step, this.#options.trigger) ? error : undefined);
+      const { step } = task.handler;
+      const verdict = judgeNeeds(step, this.#findEnding);
+      const why = verdict.action === 'skip' ? verdict.error : error;
+      task.cut(runsFor(step, this.#options.trigger) ? why : undefined);
       outcome.rows.push(task.row);
     }
     sortByPhase(outcome.rows);

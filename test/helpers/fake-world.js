@@ -73,9 +73,12 @@ export function createWorld(specs, policy = {}, { takeOverAt, stuckFor = 0, ...o
     },
   });
 
+  const ids = new Map();
   const make = ({ does = [{}], where = 'thread', ...rest }) => {
     const handler = createHandler(() => {}, rest, 'context');
-    return { ...handler, does: [...does], step: { ...handler.step, where } };
+    const needIds = handler.step.needs?.map((name) => ids.get(name));
+    ids.set(handler.step.name, handler.step.id);
+    return { ...handler, does: [...does], step: { ...handler.step, where, needIds } };
   };
   const handlers = specs.map(make);
   const progress = new Progress();
