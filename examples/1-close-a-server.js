@@ -7,8 +7,14 @@ const server = createServer((request, response) => response.end('hello\n'));
 const shutdown = createShutdown();
 
 shutdown.register(drain(server), { name: 'http', phase: 1 });
-shutdown.register(({ reason }) => console.log(`stopped by ${reason.signal}`), { phase: 2 });
-
-server.listen(0, '127.0.0.1', () =>
-  console.log(`ready on port ${server.address().port}; press Ctrl+C`),
+shutdown.register(
+  ({ reason }) =>
+    console.log(`stopped by ${reason.type === 'signal' ? reason.signal : reason.type}`),
+  { phase: 2 },
 );
+
+server.listen(0, '127.0.0.1', () => {
+  const address = server.address();
+  const port = typeof address === 'object' && address?.port;
+  console.log(`ready on port ${port}; press Ctrl+C`);
+});

@@ -23,6 +23,12 @@ export interface HandlerContext<Data = unknown> {
   part?: number;
 }
 
+/** The context of a module that is only ever registered with `parts`. */
+export interface PartContext<Data = unknown> extends HandlerContext<Data> {
+  /** The index of the item in `data`. */
+  part: number;
+}
+
 export type HandlerFunction<Data = unknown> = (context: HandlerContext<Data>) => unknown;
 
 /** Registered, because `drain` is built into a file of its own. */

@@ -53,6 +53,8 @@ test('TypeScript compiled by tsc works, and every entry point has its types', as
     'tsconfig.json': JSON.stringify({ compilerOptions }),
   });
   cpSync(join(ROOT, 'test/fixtures/types.ts'), join(cwd, 'types.ts'));
+  cpSync(join(ROOT, 'test/fixtures/released-types.ts'), join(cwd, 'released-types.ts'));
+  cpSync(join(ROOT, 'examples/1-close-a-server.js'), join(cwd, 'example-1.ts'));
   t.like(await run(t, cwd, bin('tsc')), { code: 0, stdout: '' });
   t.like(await run(t, cwd, node, 'out/app.js'), RAN);
 });
