@@ -14,6 +14,7 @@ const GUARANTEES = {
   'instance/faults': ['a handler that spins*: a flush of one second*', '*FIFO: the flush*'],
   'watchdog/rescue': ['*all of its reserve*from the start*', 'no handler runs twice*255 ms*'],
   'watchdog/takeover': ['a main thread that comes back*', 'retries go on*'],
+  'watchdog/needs': ['process.exit() between*'],
   'executors/threads': ['spinning handlers do not starve*', 'thread: lines logged before*'],
   'executors/every-path': ['thread, process.exit() during*', 'process, a main thread that spins*'],
   'triggers/after-app': ['*ended by an empty event loop', 'if the application spins*'],
