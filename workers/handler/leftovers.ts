@@ -1,7 +1,13 @@
 // What a handler leaves behind when it returns: writes under way, timers, sockets, `exit` listeners.
 import { clock, pollUntil } from '../../src/runtime/clock.js';
 import { tryCall } from '../../src/runtime/errors.js';
-import { hasPendingIo } from '../../src/runtime/pending-io.js';
+import {
+  countFileRequests,
+  followChains,
+  hasOpenRequest,
+  noteCallback,
+  noteRequest,
+} from './requests.js';
 
 /** A chain of writes can pause this long between two of them, as it does for a compressor. */
 const QUIET_MS = 25;
@@ -9,10 +15,26 @@ const QUIET_MS = 25;
 const MAX_WATCHED = 1000;
 
 let hostListeners = new Set<Function>();
+/** The timers and handles of the handler that is running. */
+let created: { ref?: () => void }[] | undefined;
 
-/** Call it once the host is set up: the `exit` listeners so far are ours, Node's or a preload's. */
-export function markHostListeners(): void {
+/**
+ * Call it once the host is set up: the `exit` listeners so far are ours, Node's or a preload's.
+ * The hook stays on, since a write can begin as a module loads, or between two parts.
+ */
+export function watchForLeftovers(): void {
   hostListeners = new Set(process.rawListeners('exit'));
+  const options = {
+    trackPromises: false,
+    init(id: number, type: string, _trigger: number, resource: object): void {
+      if (type === 'PROMISE') return;
+      noteRequest(id, type, resource);
+      if (created && created.length <= MAX_WATCHED && 'ref' in resource)
+        created.push(resource as object);
+    },
+    after: noteCallback,
+  };
+  process.getBuiltinModule('node:async_hooks').createHook(options).enable();
 }
 
 export function listExitListeners(): Function[] {
@@ -29,32 +51,35 @@ export function callExitListeners(): void {
 
 /** Resolves with whether the writes were over by `limit`. There is no promise if none is under way. */
 export function awaitWrites(limit: number): Promise<boolean> | undefined {
-  const isWriting = (): boolean => hasPendingIo('writes');
-  if (!isWriting()) return undefined;
+  if (!hasOpenRequest()) return undefined;
   let seenAt = clock.now();
+  let lookedAt = seenAt;
+  const stop = followChains(() => (seenAt = clock.now()));
   const isQuiet = (): boolean => {
-    if (isWriting()) seenAt = clock.now();
-    return clock.now() - seenAt >= QUIET_MS;
+    // Judged as of the last look, so that a timer which came due while we had no CPU has had its turn.
+    const quietUntil = lookedAt;
+    lookedAt = clock.now();
+    if (hasOpenRequest()) seenAt = lookedAt;
+    return quietUntil - seenAt >= QUIET_MS;
   };
-  return pollUntil(limit - 2, isQuiet).then(() => !isWriting());
+  return pollUntil(limit - 2, isQuiet).then(() => {
+    stop();
+    return !hasOpenRequest();
+  });
 }
 
 /** Starts to watch. The function that it returns stops, and says if anything new is still open. */
 export function watchHandles(): () => boolean {
-  const before = process.getActiveResourcesInfo().length;
-  const created: { ref?: () => void }[] = [];
-  const options = {
-    trackPromises: false,
-    init(_id: number, type: string, _trigger: number, resource: object): void {
-      if (type !== 'PROMISE' && 'ref' in resource && created.push(resource as object) > MAX_WATCHED)
-        hook.disable();
-    },
-  };
-  const hook = process.getBuiltinModule('node:async_hooks').createHook(options).enable();
+  const before = countResources();
+  const watched: typeof created = (created = []);
   return () => {
-    hook.disable();
+    created = undefined;
     // `getActiveResourcesInfo` lists only what is referenced. `ref()` does nothing to what has closed.
-    for (const resource of created) tryCall(() => resource.ref?.());
-    return created.length > MAX_WATCHED || process.getActiveResourcesInfo().length > before;
+    for (const resource of watched) tryCall(() => resource.ref?.());
+    return watched.length > MAX_WATCHED || countResources() > before;
   };
+}
+
+function countResources(): number {
+  return process.getActiveResourcesInfo().length + countFileRequests();
 }

@@ -19,7 +19,7 @@ import { killGroup } from '../../src/runtime/kill-group.js';
 import { DeathPlan } from './after-death.js';
 import { replaceStreams } from './child-output.js';
 import { Guard } from './guard.js';
-import { markHostListeners } from './leftovers.js';
+import { watchForLeftovers } from './leftovers.js';
 import { copyResult, copyResultsTo, finishParts, serve } from './serve.js';
 
 let guard: Guard;
@@ -38,7 +38,7 @@ function start(): void {
   for (const signal of IGNORED_SIGNALS) process.on(signal, () => {});
   // A handler that ends this process must not leave its subprocesses behind.
   process.on('exit', () => (process.connected ? guard.order('collect') : endGroup()));
-  markHostListeners();
+  watchForLeftovers();
 
   // No handler code runs until the guard is up.
   void guard.started.then(() => send({ status: 'ok', endedAt: clock.now() }));

@@ -16,6 +16,7 @@ import { describeError, describeTimeout } from '../../src/runtime/error-info.js'
 import { DEFAULT_TIMEOUT } from '../../src/timing.js';
 import { awaitWrites, callExitListeners, listExitListeners, watchHandles } from './leftovers.js';
 import { loadExport } from './load.js';
+import { countFileRequests } from './requests.js';
 
 type Ask = Omit<RunRequest, 'type' | 'module' | 'id'>;
 
@@ -92,9 +93,13 @@ async function run(fn: Parameters<typeof invoke>[0], ask: Ask): Promise<Reply> {
     abort = invoke(fn, ask.signature, { ...ask, reason: reviveReason(ask.reason) }, resolve);
   });
   cancel();
+  const wait = (): Promise<boolean> | undefined =>
+    status === 'ok' ? awaitWrites(Math.min(ask.deadline, endedAt + DEFAULT_TIMEOUT)) : undefined;
+  // On Node 26 a whole write can be over within the next turn, and its chain would not be seen.
+  let writes = countFileRequests() > 0 ? wait() : undefined;
   // A rejection that the handler left unhandled surfaces in this turn, and so counts against it.
   await nextTurn();
-  const writes = status === 'ok' && awaitWrites(Math.min(ask.deadline, endedAt + DEFAULT_TIMEOUT));
+  writes ??= wait();
   if (writes && !(await writes)) {
     status = 'timeout';
     error = describeTimeout(

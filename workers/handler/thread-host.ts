@@ -12,7 +12,7 @@ import { describeError } from '../../src/runtime/error-info.js';
 import { markAsHost } from '../../src/runtime/host-mark.js';
 import type { Fd } from '../../src/runtime/output.js';
 import { keepOpen } from './keep-open.js';
-import { listExitListeners, markHostListeners } from './leftovers.js';
+import { listExitListeners, watchForLeftovers } from './leftovers.js';
 import { copyResult, copyResultsTo, finishParts, serve, warmUp } from './serve.js';
 
 /** A thread that is this many writes ahead of its owner gives it a moment to catch up. */
@@ -57,7 +57,7 @@ function attach({ port, resultPort, cells: shared }: Attach): Promise<Reply> {
     order === 'stop' ? stop() : post({ finish: finishParts() }),
   );
   port.unref();
-  markHostListeners();
+  watchForLeftovers();
   return warmUp();
 }
 

@@ -1,0 +1,78 @@
+// The requests that a host has under way: to a file, a socket or the resolver. Node lists most of them.
+// Node 26 leaves out `writeFile`, `appendFile` and `readFile`, so an async hook follows file requests.
+//
+// Waiting for `beforeExit` with every handle unreferenced would need no list. But nothing can reach a
+// preload's interval or an addon's handle, and either would hold a handler until its timeout.
+import { clock } from '../../src/runtime/clock.js';
+import { mayStillCallBack } from '../../src/triggers/file-requests.js';
+import type { Resource } from '../../src/triggers/resources.js';
+
+interface FileRequest {
+  /** Weak, so that the request of a call that threw can be collected. */
+  resource: WeakRef<object>;
+  madeAt: number;
+}
+
+const FILE_REQUEST = /^(FSREQ|FILEHANDLECLOSEREQ)/;
+
+/** By async id, those that have not called back. */
+const fileRequests = new Map<number, FileRequest>();
+/** The hook answers for these. Node's list also has those of calls that threw. */
+const followed = new WeakSet<object>();
+
+export function noteRequest(id: number, type: string, resource: object): void {
+  if (!FILE_REQUEST.test(type)) return;
+  followed.add(resource);
+  fileRequests.set(id, { resource: new WeakRef(resource), madeAt: clock.now() });
+}
+
+export function noteCallback(id: number): void {
+  if (fileRequests.size > 0) fileRequests.delete(id);
+}
+
+export function countFileRequests(): number {
+  return fileRequests.size;
+}
+
+export function hasOpenRequest(): boolean {
+  for (const [id, { resource, madeAt }] of fileRequests) {
+    if (resource.deref() && mayStillCallBack(madeAt)) return true;
+    fileRequests.delete(id);
+  }
+  // The hook cannot follow the rest: a write under TLS never reaches `after`, and Deno calls no hook.
+  return listRequests().some((request) => !followed.has(request));
+}
+
+/**
+ * Calls `onStep` after each open file request, and each that they lead to through callbacks and timers.
+ * A short request would fall between two polls. What an interval or a socket's peer starts is no
+ * step, since that may go on for ever. Returns the function that stops following.
+ */
+export function followChains(onStep: () => void): () => void {
+  const { createHook, executionAsyncResource } = process.getBuiltinModule('node:async_hooks');
+  const { isPromise } = process.getBuiltinModule('node:util').types;
+  /** By async id, whether it is a file request. */
+  const links = new Map([...fileRequests.keys()].map((id) => [id, true]));
+  let isInChain = false;
+  const options = {
+    trackPromises: false,
+    before(id: number): void {
+      // A promise's callback belongs to the callback that settled it, which has just run.
+      if (!isPromise(executionAsyncResource())) isInChain = links.has(id);
+    },
+    init(id: number, type: string, _trigger: number, resource: Resource): void {
+      const isHandle = resource.hasRef && type !== 'Timeout' && type !== 'Immediate';
+      if (!isInChain || type === 'PROMISE' || isHandle || resource._repeat) return;
+      links.set(id, FILE_REQUEST.test(type));
+    },
+    after(id: number): void {
+      if (links.get(id)) onStep();
+    },
+  };
+  const hook = createHook(options).enable();
+  return () => void hook.disable();
+}
+
+function listRequests(): object[] {
+  return (process as { _getActiveRequests?: () => object[] })._getActiveRequests?.() ?? [];
+}
