@@ -5,15 +5,15 @@ import { DEFAULT_TIMEOUT } from '../timing.js';
 import type { Standby } from './child.js';
 import { copyEnv } from './host-environment.js';
 import { Pool, type PoolOptions } from './pool.js';
-import type { StandbyRequest } from './protocol.js';
+import type { StandbyChild, StandbyRequest } from './protocol.js';
 import type { Runner } from './runner.js';
 
 const DEATH: Call = { reason: { type: 'event', event: 'death' }, attempt: 1, deadline: Infinity };
 
 export interface AfterDeathOptions extends Omit<PoolOptions, 'createRunner'> {
   createChild: (env: NodeJS.ProcessEnv, standby?: Standby) => Runner;
-  /** Told when the child that stands by has started, or without `pid`, has ended. */
-  onStandby: (pid?: number) => void;
+  /** Told when the child that stands by has started, or without `child`, has ended. */
+  onStandby: (child?: StandbyChild) => void;
 }
 
 /**
@@ -24,22 +24,22 @@ export interface AfterDeathOptions extends Omit<PoolOptions, 'createRunner'> {
 export class AfterDeath {
   /** Holds the handler's child, and no other. */
   readonly pool: Pool;
-  pid: number | undefined;
+  child: StandbyChild | undefined;
   /** What the child is to run at our death. It is dropped once the handler has begun or is cancelled. */
   #standby: StandbyRequest | undefined;
 
   constructor(step: Step, payload: Payload, options: AfterDeathOptions) {
     const env = { NODE_OPTIONS: copyEnv().NODE_OPTIONS ?? null };
     this.#standby = { type: 'standby', run: options.createRequest(step, DEATH, payload), env };
-    const notePid = (pid?: number): void => options.onStandby((this.pid = pid));
+    const note = (child?: StandbyChild): void => options.onStandby((this.child = child));
     this.pool = new Pool({
       ...options,
       createRunner: (childEnv) => {
         const request = this.#standby;
-        let latest: number | undefined;
-        const onSpawn = (pid?: number): void => notePid((latest = pid));
+        let latest: StandbyChild | undefined;
+        const onSpawn = (spawned?: StandbyChild): void => note((latest = spawned));
         const child = options.createChild(childEnv, request && { request, onSpawn });
-        void child.gone.then(() => latest && this.pid === latest && notePid());
+        void child.gone.then(() => latest && this.child === latest && note());
         return child;
       },
       onDispatch: (...args) => {

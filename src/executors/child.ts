@@ -6,7 +6,7 @@ import { clock, settleBy } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
 import { findHostFiles, hasWorkingDirectory } from '../runtime/files.js';
-import { killGroup } from '../runtime/kill-group.js';
+import { killGroup, refusesSignals } from '../runtime/kill-group.js';
 import { getSharedState } from '../runtime/shared-state.js';
 import { findLogFiles, findNonBlocking, makeNonBlocking } from '../runtime/stdio.js';
 import { ChildFiles, encodeRequest, FINISH_POSITION } from './child-files.js';
@@ -15,6 +15,7 @@ import { createStartEnv } from './host-environment.js';
 import {
   AFTER_DEATH_VARIABLE,
   ChildFd,
+  END_GROUP,
   IGNORED_SIGNALS,
   OUTPUT_WAITING,
   SPOOL_VARIABLE,
@@ -22,9 +23,17 @@ import {
   type HostRequest,
   type Reply,
   type ResultSource,
+  type RunRequest,
+  type StandbyChild,
   type StandbyRequest,
 } from './protocol.js';
 import { crashWith, describeDeath, failToSend, type Runner, type RunnerOptions } from './runner.js';
+import {
+  diffSurroundings,
+  findStandInFolder,
+  readSurroundings,
+  type Surroundings,
+} from './surroundings.js';
 
 /** How long to wait for a dead child's pipes, which a daemon that it started may hold open. */
 const PIPE_CLOSE_MS = 50;
@@ -34,7 +43,7 @@ const MAX_STARTS = 5;
 /** For a child that runs a handler if this process dies before it is sent anything else to run. */
 export interface Standby {
   request: StandbyRequest;
-  onSpawn(pid: number | undefined): void;
+  onSpawn(child: StandbyChild | undefined): void;
 }
 
 /** A child process in a group of its own. It runs one handler, and the group ends with it. */
@@ -45,6 +54,8 @@ export class Child implements Runner {
   readonly #files = ChildFiles.open();
   readonly #output: ChildOutput | undefined;
   #child!: ChildProcess;
+  /** The application's, as the child last had them. */
+  #surroundings!: Surroundings;
   #onStack: ((stack: string) => void) | undefined;
   #answer: ((reply: Reply) => void) | undefined;
   #finish: Finish | undefined;
@@ -64,7 +75,7 @@ export class Child implements Runner {
       tryCall(() => ({ ...standby.request, run: encodeRequest(standby.request.run, this.#files) }));
     const start = (count: number): Promise<ErrorInfo> => {
       const child = (this.#child = this.#spawn(env, request));
-      standby?.onSpawn(child.pid);
+      standby?.onSpawn(describeStandby(child));
       const closed = new Promise((resolve) => child.once('close', resolve));
       return awaitDeath(child).then(async (death) => {
         // A supervisor signals every process at once, and a child ignores that only once it is up.
@@ -98,7 +109,7 @@ export class Child implements Runner {
 
   async send(request: HostRequest): Promise<Reply> {
     try {
-      const message = request.type === 'run' ? encodeRequest(request, this.#files) : request;
+      const message = request.type === 'run' ? this.#encode(request) : request;
       // A closed channel shows as the child's death, so the callback has nothing to add.
       this.#child.send(message, () => {});
     } catch (error) {
@@ -129,7 +140,7 @@ export class Child implements Runner {
     return { fd: this.#files?.fds.result, spools: this.#output?.spoolFiles };
   }
 
-  /** Anything that is written to the lifeline asks the child's guard for the stack. */
+  /** The child's guard reads the stack, whatever its main thread is doing. */
   locate(): Promise<string | undefined> {
     return new Promise((resolve) => {
       this.#onStack = resolve;
@@ -141,7 +152,9 @@ export class Child implements Runner {
     const child = this.#child;
     if (!this.#isKilled && child.pid !== undefined) {
       child.ref();
-      killGroup(child.pid, (child.exitCode ?? child.signalCode) !== null);
+      const hasExited = (child.exitCode ?? child.signalCode) !== null;
+      killGroup(child.pid, hasExited);
+      if (!hasExited && refusesSignals(child.pid)) this.#askToEnd();
     }
     this.#isKilled = true;
     if (this.#isOutputOurs) this.#output?.relayRest();
@@ -149,6 +162,19 @@ export class Child implements Runner {
 
   get #isOutputOurs(): boolean {
     return !(this.#isWatched && getSharedState().isParked);
+  }
+
+  /** The guard needs no main thread. The message cancels `afterDeath`, even if we die before it acts. */
+  #askToEnd(): void {
+    listSockets(this.#child)[ChildFd.lifeline]?.write(END_GROUP);
+    tryCall(() => this.#child.send({ type: 'end' }, () => {}));
+  }
+
+  #encode(request: RunRequest): RunRequest {
+    const encoded = encodeRequest(request, this.#files);
+    const before = this.#surroundings;
+    this.#surroundings = readSurroundings();
+    return { ...encoded, surroundings: diffSurroundings(before, this.#surroundings) };
   }
 
   #closeFiles(): void {
@@ -175,13 +201,13 @@ export class Child implements Runner {
       ...(fds ? [fds.result, fds.data] : []),
       ...(output?.forGuard ?? []),
     ];
+    this.#surroundings = readSurroundings();
     const nonBlocking = findNonBlocking();
     const child = spawn(process.execPath, [...flags, findHostFiles().process], {
       detached: true,
       windowsHide: true,
-      // The guard thread needs a working directory. If ours is gone, /proc serves: relative
-      // writes fail there too.
-      cwd: hasWorkingDirectory() ? undefined : ['/proc', '/'].find((name) => fs.existsSync(name)),
+      // The guard thread needs a working directory.
+      cwd: hasWorkingDirectory() ? undefined : findStandInFolder(),
       env: {
         ...createStartEnv(env),
         [AFTER_DEATH_VARIABLE]: standby?.run.afterDeathMs?.toString(),
@@ -222,6 +248,18 @@ export class Child implements Runner {
     this.#child.channel?.unref?.();
     return reply;
   }
+}
+
+/** For a rescue, which has no `Child` for it. */
+export function killStandby({ pid, lifeline }: StandbyChild): void {
+  killGroup(pid);
+  if (lifeline !== undefined && refusesSignals(pid))
+    tryCall(() => fs.writeSync(lifeline, END_GROUP));
+}
+
+function describeStandby(child: ChildProcess): StandbyChild | undefined {
+  const socket = listSockets(child)[ChildFd.lifeline] as { _handle?: { fd?: number } } | undefined;
+  return child.pid === undefined ? undefined : { pid: child.pid, lifeline: socket?._handle?.fd };
 }
 
 function awaitDeath(child: ChildProcess): Promise<ErrorInfo> {

@@ -13,7 +13,7 @@ import { copyEnv } from './host-environment.js';
 import { MainThread } from './main-thread.js';
 import { START_BYTES } from './memory-budget.js';
 import { Pool, type PoolOptions } from './pool.js';
-import type { RunRequest } from './protocol.js';
+import type { RunRequest, StandbyChild } from './protocol.js';
 import { createRefusedRunner, type Runner, type RunnerOptions } from './runner.js';
 import { Thread } from './thread.js';
 
@@ -35,8 +35,8 @@ export interface ExecutorsOptions extends Pick<
 /** What a watchdog has to know of the runners. */
 export interface RunnerObserver {
   dispatch(step: Step, call: Call, runner: Runner): void;
-  /** The child that stands by for an `afterDeath` handler has started, or without `pid`, ended. */
-  standby(step: Step, pid?: number): void;
+  /** The child that stands by for an `afterDeath` handler has started, or without `child`, ended. */
+  standby(step: Step, child?: StandbyChild): void;
 }
 
 /** A child serves one handler. So in a rescue, those with a `reserve` have children that no other takes. */
@@ -119,14 +119,14 @@ export class Executors implements Executor {
     const afterDeath = new AfterDeath(step, payload, {
       ...this.#getPoolOptions('process'),
       createChild: (env, standby) => tryToStart(() => new Child(this.#options, env, standby)),
-      onStandby: (pid) => this.observer?.standby(step, pid),
+      onStandby: (child) => this.observer?.standby(step, child),
     });
     this.#afterDeath.set(step, afterDeath);
   }
 
-  /** The process id of the child that stands by for the handler. */
-  findStandby(step: Step): number | undefined {
-    return this.#afterDeath.get(step)?.pid;
+  /** The child that stands by for the handler. */
+  findStandby(step: Step): StandbyChild | undefined {
+    return this.#afterDeath.get(step)?.child;
   }
 
   /** The run has given the handler its row. */

@@ -5,6 +5,7 @@ import type { Finish, Result } from '../run/ports.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { Fd } from '../runtime/output.js';
 import type { EnvChanges } from './host-environment.js';
+import type { Surroundings } from './surroundings.js';
 
 /** Tells one attempt from every other in the process. */
 export interface AttemptId {
@@ -26,6 +27,8 @@ export interface RunRequest extends AttemptId {
   encoded?: Uint8Array | number;
   /** Set for `afterDeath`: how long a child goes on with it once its parent is gone. */
   afterDeathMs?: number;
+  /** For a child: what the application has changed since the last request. */
+  surroundings?: Surroundings;
 }
 
 export type HostRequest = ({ type: 'load'; module: ModuleRef } | RunRequest) & { env?: EnvChanges };
@@ -38,6 +41,13 @@ export interface StandbyRequest {
   type: 'standby';
   run: RunRequest;
   env: EnvChanges;
+}
+
+/** How any thread can end the child that stands by for an `afterDeath` handler. */
+export interface StandbyChild {
+  pid: number;
+  /** The parent's descriptor for `ChildFd.lifeline`. */
+  lifeline?: number;
 }
 
 export interface Reply extends Result {
@@ -106,6 +116,9 @@ export const ChildFd = {
 
 /** What a child's guard writes to the lifeline when there is output to take. All else is a stack. */
 export const OUTPUT_WAITING = '\0';
+
+/** Written to the lifeline, it has the guard end the child's group. All else asks for the stack. */
+export const END_GROUP = '!';
 
 /** What a child's main thread shares with its guard. */
 export interface GuardData {

@@ -8,3 +8,13 @@ export function killGroup(pid: number, hasExited = false): void {
   const isKilled = tryCall(() => process.kill(-pid, 'SIGKILL'));
   if (!isKilled && !hasExited) tryCall(() => process.kill(pid, 'SIGKILL'));
 }
+
+/** Whether the process is there but beyond our signals, as a child of root's is after `setuid`. */
+export function refusesSignals(pid: number): boolean {
+  try {
+    process.kill(pid, 0);
+    return false;
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === 'EPERM';
+  }
+}

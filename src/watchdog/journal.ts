@@ -42,7 +42,7 @@ export class Journal {
         const ports = 'port' in source && source.port ? [source.port] : [];
         this.record({ type: 'dispatch', id, attempt, part, source }, ports);
       },
-      standby: ({ id }, pid) => this.record({ type: 'standby', id, pid }),
+      standby: ({ id }, child) => this.record({ type: 'standby', id, child }),
     };
   }
 
@@ -83,8 +83,8 @@ export class Journal {
     for (const handler of handlers) {
       const { step } = handler;
       this.handlers.set(step.id, handler);
-      const pid = this.#options.executors.findStandby(step);
-      if (pid) this.record({ type: 'standby', id: step.id, pid });
+      const child = this.#options.executors.findStandby(step);
+      if (child) this.record({ type: 'standby', id: step.id, child });
       this.#sendValue(handler);
     }
   }

@@ -1,7 +1,7 @@
 // What passes between the main thread and its watchdog.
 import type { MessagePort, ResourceLimits } from 'node:worker_threads';
 import type { FinishState } from '../executors/finish.js';
-import type { AttemptId, ResultSource } from '../executors/protocol.js';
+import type { AttemptId, ResultSource, StandbyChild } from '../executors/protocol.js';
 import type { Report } from '../plan/report-types.js';
 import type { Part, Payload, Policy, Reason, Step } from '../plan/types.js';
 import type { ReportTargets } from '../report/publish.js';
@@ -38,7 +38,7 @@ export type WatchdogNotice = 'ready' | 'force';
 /** The main thread's record of the run. The watchdog reads it only when that thread goes quiet. */
 export type Entry =
   | { type: 'environment'; env: NodeJS.ProcessEnv; flags: readonly string[]; files: HostFiles }
-  | { type: 'standby'; id: number; pid?: number }
+  | { type: 'standby'; id: number; child?: StandbyChild }
   | { type: 'add'; steps: Step[] }
   | { type: 'remove'; id: number }
   | { type: 'value'; id: number; payload: Payload }

@@ -1,8 +1,9 @@
 // A thread in each isolated child. Whatever the handler is doing to the child's main thread, this
 // one collects its output, tells the parent where it is, and ends the process group when the parent
-// is gone. It is built into process-host as a string, so no tool can load it anywhere else.
+// is gone or may not signal it. It is built into process-host as a string, so no tool can load it anywhere else.
 import {
   ChildFd,
+  END_GROUP,
   GuardCell,
   OUTPUT_WAITING,
   type GuardData,
@@ -38,7 +39,8 @@ lifeline.on('close', () => {
   if (ms === 0) void endGroup();
   else clock.at(clock.now() + ms + ABORT_GRACE_MS, () => void endGroup());
 });
-lifeline.on('data', () => {
+lifeline.on('data', (bytes: Buffer) => {
+  if (bytes.includes(END_GROUP)) return killGroup(process.pid);
   const session = connectInspector();
   if (!session) return;
   void readStack(evaluateIn(session)).then((stack) => {

@@ -51,20 +51,24 @@ function start(): void {
     copyResult(crash);
     answer(crash);
   });
-  process.on('message', (request: HostRequest | StandbyRequest | { type: 'finish' }) => {
-    if (request.type === 'finish') return finish();
-    if (request.type === 'standby')
-      return deathPlan.standBy({ ...request, run: decodeRequest(request.run, ChildFd.data) });
-    if (request.type === 'run') deathPlan.noteRun(request);
-    isServing = true;
-    void serve(request.type === 'run' ? decodeRequest(request, ChildFd.data) : request).then(
-      (reply) => {
-        // Under `afterDeath`, loading is not what keeps an orphan alive.
-        if (request.type === 'load' && !process.connected) return;
-        answer(reply);
-      },
-    );
-  });
+  process.on(
+    'message',
+    (request: HostRequest | StandbyRequest | { type: 'finish' } | { type: 'end' }) => {
+      if (request.type === 'end') return killGroup(process.pid);
+      if (request.type === 'finish') return finish();
+      if (request.type === 'standby')
+        return deathPlan.standBy({ ...request, run: decodeRequest(request.run, ChildFd.data) });
+      if (request.type === 'run') deathPlan.noteRun(request);
+      isServing = true;
+      void serve(request.type === 'run' ? decodeRequest(request, ChildFd.data) : request).then(
+        (reply) => {
+          // Under `afterDeath`, loading is not what keeps an orphan alive.
+          if (request.type === 'load' && !process.connected) return;
+          answer(reply);
+        },
+      );
+    },
+  );
   // This comes after all of the parent's messages.
   const onOrphaned = (): void => void guard.started.then(() => runAfterDeath(deathPlan));
   if (process.connected) process.once('disconnect', onOrphaned);

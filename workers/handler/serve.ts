@@ -17,6 +17,7 @@ import { DEFAULT_TIMEOUT } from '../../src/timing.js';
 import { awaitWrites, callExitListeners, listExitListeners, watchHandles } from './leftovers.js';
 import { loadExport } from './load.js';
 import { countFileRequests } from './requests.js';
+import { adoptSurroundings } from './surroundings.js';
 
 type Ask = Omit<RunRequest, 'type' | 'module' | 'id'>;
 
@@ -80,9 +81,9 @@ export function finishParts(): Finish {
 
 async function answer(request: HostRequest): Promise<Reply> {
   const fn = await loadExport(request.module);
-  return request.type === 'run'
-    ? run(fn, { ...request, data: unseal(request) })
-    : { status: 'ok', endedAt: clock.now() };
+  if (request.type !== 'run') return { status: 'ok', endedAt: clock.now() };
+  if (request.surroundings) adoptSurroundings(request.surroundings);
+  return run(fn, { ...request, data: unseal(request) });
 }
 
 async function run(fn: Parameters<typeof invoke>[0], ask: Ask): Promise<Reply> {

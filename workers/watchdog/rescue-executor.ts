@@ -1,4 +1,5 @@
 import { isLeftForDeath } from '../../src/executors/after-death.js';
+import { killStandby } from '../../src/executors/child.js';
 import type { Executors } from '../../src/executors/executors.js';
 import { awaitFinish } from '../../src/executors/finish.js';
 import { Spool } from '../../src/executors/spool.js';
@@ -10,7 +11,6 @@ import type { DirectOutput } from '../../src/runtime/direct-output.js';
 import { describeInterruption, describeTimeout } from '../../src/runtime/error-info.js';
 import { tryCall } from '../../src/runtime/errors.js';
 import { readThreadStack } from '../../src/runtime/inspector.js';
-import { killGroup } from '../../src/runtime/kill-group.js';
 import { EXIT_CALLED } from '../../src/runtime/trap-exit.js';
 import { SILENCE_MS, TIMER_JITTER_MS } from '../../src/timing.js';
 import type { EntryOf, HandlerRecord, JournalReader } from './journal-reader.js';
@@ -124,7 +124,7 @@ export class RescueExecutor implements Executor {
   /** The child that stands by for an `afterDeath` handler would run it a second time. */
   #cancelStandby({ id }: Step): void {
     const record = this.#journal.records.get(id) as HandlerRecord;
-    if (record.standby?.pid) killGroup(record.standby.pid);
+    if (record.standby?.child) killStandby(record.standby.child);
     record.standby = undefined;
   }
 
