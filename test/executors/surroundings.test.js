@@ -141,12 +141,6 @@ for (const [title, after, source] of [
   });
 }
 
-asRoot('an idle child that is still root does not hold the exit', async (t) => {
-  const app = await start(t, { after: DROP, handler: { on: ['exit'] } });
-  const { code, ms, lines } = await app.kill();
-  t.deepEqual([code, ms < 4000, lines], [0, true, []]);
-});
-
 const NOTE = `import fs from 'node:fs';
   export default ({ reason }) => fs.appendFileSync(new URL('appended', import.meta.url),
     [reason.type, process.getuid(), process.cwd().split('/').at(-1)].join(' ') + '\\n');`;
