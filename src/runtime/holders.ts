@@ -20,11 +20,16 @@ export function listHolders(): string[] {
   return tryToDescribe(describeHolders) ?? [];
 }
 
+/** The handles that are referenced, or `undefined` where Node no longer tells. */
+export function listHandles(): object[] | undefined {
+  return tryCall(() => (Reflect.get(process, '_getActiveHandles') as () => object[])());
+}
+
 function describeHolders(): string[] {
   const kinds = process.getActiveResourcesInfo();
   const count = (...prefixes: string[]): number =>
     kinds.filter((kind) => prefixes.some((prefix) => kind.startsWith(prefix))).length;
-  const handles = tryCall(() => (Reflect.get(process, '_getActiveHandles') as () => object[])());
+  const handles = listHandles();
   const ourTimers = [...getOurTimers()].filter((timer) => timer.hasRef()).length;
   const counted = Object.entries({ ...COUNTED, ...(!handles && UNNAMED) })
     .map(([noun, prefixes]) => showCount(count(...prefixes), noun))

@@ -54,8 +54,12 @@ export function isServingNoFile(): boolean {
   return listPoolThreads()?.every((id) => IDLE_PLACE.test(readThread(id, 'wchan'))) ?? false;
 }
 
-/** Without `execve`, `hasPendingIo` leaves crypto and zlib jobs out. This errs the other way. */
+/**
+ * `hasPendingIo` leaves crypto and zlib jobs out unless it has both `execve` and /proc. This errs the
+ * other way: where the threads cannot be seen, there may always be such a job.
+ */
 export function mayHaveUnlistedJob(): boolean {
+  if (listPoolThreads() === undefined) return true;
   return !HAS_EXECVE && isLibuvBusy() === true && staysBusy(SHORT_WAIT_MS / 4);
 }
 

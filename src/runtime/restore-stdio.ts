@@ -22,7 +22,7 @@ export function restoreStdio(): void {
   }
   // libuv makes the standard streams of a new process blocking, even if its program is missing.
   // The flag belongs to the pipe's end, which we share with it.
-  if (STDIO.some((fd) => !isatty(fd) && mayBeNonBlocking(fd))) runBriefly('true', [], STDIO);
+  if (STDIO.some((fd) => !isatty(fd) && isNonBlocking(fd) !== false)) runBriefly('true', [], STDIO);
 }
 
 /**
@@ -44,15 +44,19 @@ function runBriefly(command: string, args: string[], stdio: (number | 'ignore')[
   tryCall(() => process.getBuiltinModule('node:child_process').spawnSync(command, args, options));
 }
 
-/** The kernel stops a background job (SIGTTOU) that changes the terminal's settings. */
+/**
+ * The kernel stops a background job (SIGTTOU) that changes the terminal's settings. Without /proc the
+ * answer is no, since a stopped process would never end.
+ */
 function isInForeground(): boolean {
   const fields = readOwn('stat')?.replace(/.*\) /s, '').split(' ');
   return fields !== undefined && (fields[2] === fields[5] || fields[5] === '-1');
 }
 
-export function mayBeNonBlocking(fd: number): boolean {
+/** `undefined` without /proc. Node has no call that reads the flag. */
+export function isNonBlocking(fd: number): boolean | undefined {
   const flags = /^flags:\s+(\d+)/m.exec(readOwn(`fdinfo/${fd}`) ?? '')?.[1];
-  return flags === undefined || (Number.parseInt(flags, 8) & O_NONBLOCK) !== 0;
+  return flags === undefined ? undefined : (Number.parseInt(flags, 8) & O_NONBLOCK) !== 0;
 }
 
 function readOwn(name: string): string | undefined {

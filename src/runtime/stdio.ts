@@ -2,10 +2,11 @@
 // `fs.writeFileSync(1, …)` fails with EAGAIN, so we open neither stream before we have to write.
 import { fs, workerThreads } from './builtins.js';
 import { tryCall } from './errors.js';
+import { listHandles } from './holders.js';
 import type { Fd } from './output.js';
 import { wrapGetter } from './patch.js';
 import { hasPendingIo } from './pending-io.js';
-import { mayBeNonBlocking } from './restore-stdio.js';
+import { isNonBlocking } from './restore-stdio.js';
 import { runAsOurs } from './shared-state.js';
 
 const STREAMS = [
@@ -95,7 +96,7 @@ export function findNonBlocking(): Fd[] {
  */
 export function makeNonBlocking(fds: readonly Fd[]): void {
   for (const fd of fds) {
-    if (mayBeNonBlocking(fd) && process.platform === 'linux') continue;
+    if (process.platform === 'linux' && mayBeNonBlocking(fd)) continue;
     // Opening a socket on it does that. libuv refuses while this thread has a write waiting there.
     const { Socket } = process.getBuiltinModule('node:net');
     if (tryCall(() => new Socket({ fd, readable: false, writable: true }).destroy())) continue;
@@ -106,7 +107,18 @@ export function makeNonBlocking(fds: readonly Fd[]): void {
 }
 
 function isBlockingPipe(fd: Fd): boolean {
-  return workerThreads.isMainThread && !mayBeNonBlocking(fd) && isPipe(fd);
+  return workerThreads.isMainThread && isPipe(fd) && !mayBeNonBlocking(fd);
+}
+
+/**
+ * Without /proc, a pipe is taken to be non-blocking once its stream has been opened, which puts it
+ * among Node's handles. Reading `process.stdout` to find that out would open it.
+ */
+function mayBeNonBlocking(fd: Fd): boolean {
+  // Bun and Deno list no handles, and a worker thread lists only its own.
+  const canList = workerThreads.isMainThread && !process.versions.bun && !process.versions.deno;
+  const isStream = (handle: object): boolean => tryCall(() => Reflect.get(handle, 'fd')) === fd;
+  return isNonBlocking(fd) ?? (canList ? listHandles() : undefined)?.some(isStream) ?? true;
 }
 
 function isPipe(fd: Fd): boolean {

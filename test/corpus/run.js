@@ -22,6 +22,7 @@ const JOBS_PER_CORE = 2;
 const { values: options } = parseArgs({
   options: {
     slice: { type: 'string' },
+    cells: { type: 'string', default: String(SLICE_SIZE) },
     only: { type: 'string' },
     subject: { type: 'string' },
     jobs: { type: 'string', default: String(availableParallelism() * JOBS_PER_CORE) },
@@ -32,7 +33,7 @@ const { values: options } = parseArgs({
 const jobs = Number(options.jobs);
 const all = listCells(ENTRIES);
 const matching = all.filter((cell) => nameCell(cell).includes(options.only ?? ''));
-const cells = options.slice ? sliceCells(matching, options.slice, SLICE_SIZE) : matching;
+const cells = options.slice ? sliceCells(matching, options.slice, Number(options.cells)) : matching;
 
 if (!Number.isInteger(jobs) || jobs < 1) refuse(`--jobs takes a count, not "${options.jobs}".`);
 if (cells.length === 0) refuse(`No cell's name has "${options.only}" in it.`);

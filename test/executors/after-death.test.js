@@ -3,7 +3,7 @@ import { readLines, startApp, startService } from '../helpers/app.js';
 import { eventually, isAlive } from '../helpers/child.js';
 import test, { timed } from '../helpers/test.js';
 
-function withLock({ createShutdown, handlers, block, log, args = {} }) {
+function withLock({ createShutdown, handlers, block, log, PROC, args = {} }) {
   const { execSync } = process.getBuiltinModule('child_process');
   const shutdown = createShutdown({ timeout: 1500, warm: false, ...args.shutdown });
   const options = {
@@ -25,7 +25,7 @@ function withLock({ createShutdown, handlers, block, log, args = {} }) {
     hoard: () => process.on('SIGWINCH', async () => (await import(handlers)).hoardInChunks()),
     die: () => process.kill(process.pid, 'SIGKILL'),
   };
-  const children = `/proc/${process.pid}/task/${process.pid}/children`;
+  const children = `${PROC}/${process.pid}/task/${process.pid}/children`;
   process.getBuiltinModule('fs').writeFileSync('child', execSync(`cut -d' ' -f1 ${children}`));
   acts[args.act]?.();
   log('registered');

@@ -2,6 +2,7 @@
 import { spawnSync } from 'node:child_process';
 import { readLines, runScript, shutDown, startService, statuses } from '../helpers/app.js';
 import { eventually } from '../helpers/child.js';
+import { PROC } from '../helpers/proc.js';
 import test, { timed } from '../helpers/test.js';
 
 const MOUNT =
@@ -80,7 +81,7 @@ timed(
   async (t) => {
     const files = withModule(`const line = Buffer.alloc(1e6, 'x');
     for (let count = 0; count < 300; count++) process.stdout.write(line);
-    const peak = (pid) => /VmHWM:\\s+(\\d+)/.exec(fs.readFileSync('/proc/' + pid + '/status', 'utf8'))[1] / 1024;
+    const peak = (pid) => /VmHWM:\\s+(\\d+)/.exec(fs.readFileSync('${PROC}/' + pid + '/status', 'utf8'))[1] / 1024;
     fs.writeFileSync('appended', String(Math.max(peak('self'), peak(process.ppid))))`);
     const app = await startService(t, isolated, { args: { timeout: 3000 }, files });
     app.child.stdout.pause();
@@ -110,13 +111,13 @@ for (const [mode, flag] of [
   test(`a child that stands ready leaves our stdout ${mode}`, async (t) => {
     const { lines } = await runScript(
       t,
-      async ({ createShutdown, handlers, args }) => {
+      async ({ createShutdown, handlers, args, PROC }) => {
         const fs = process.getBuiltinModule('fs');
         if (args) process.stdout.write('');
         const shutdown = createShutdown({ triggers: [] });
         shutdown.register(handlers, { isolate: 'process' });
         await shutdown.ready();
-        fs.writeSync(1, /flags:\s+(\d+)/.exec(fs.readFileSync('/proc/self/fdinfo/1', 'utf8'))[1]);
+        fs.writeSync(1, /flags:\s+(\d+)/.exec(fs.readFileSync(`${PROC}/self/fdinfo/1`, 'utf8'))[1]);
       },
       { args: flag },
     );
@@ -215,7 +216,7 @@ for (const [mode, flag] of [
   test(`a handler that prints, and its subprocess, leave our stdout ${mode}`, async (t) => {
     const files =
       withModule(`console.log('a'); if (data) cp.execSync('echo b', { stdio: 'inherit' });
-      fs.writeFileSync('appended', fs.readFileSync('/proc/' + process.ppid + '/fdinfo/1'))`);
+      fs.writeFileSync('appended', fs.readFileSync('${PROC}/' + process.ppid + '/fdinfo/1'))`);
     const result = await runScript(
       t,
       async ({ createShutdown, args }) => {

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { runScript, shutDown, startService, statuses } from '../helpers/app.js';
 import { eventually, isAlive } from '../helpers/child.js';
+import { PROC } from '../helpers/proc.js';
 import test, { timed } from '../helpers/test.js';
 
 function isolated({ createShutdown, handlers, args }) {
@@ -12,7 +13,7 @@ function isolated({ createShutdown, handlers, args }) {
 
 const areGone = (pids) => eventually(() => !pids.some(isAlive));
 const childrenOf = ({ child: { pid } }) =>
-  readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim().split(' ');
+  readFileSync(`${PROC}/${pid}/task/${pid}/children`, 'utf8').trim().split(' ');
 
 test('a segfault costs that handler alone', async (t) => {
   const result = await shutDown(t, isolated, { args: { export: 'segfault' } });
@@ -66,10 +67,10 @@ timed('a child needs nothing of the main thread for its large data or its output
 });
 
 test('a child that is signalled while it starts is replaced', async (t) => {
-  const result = await runScript(t, async ({ createShutdown, handlers }) => {
+  const result = await runScript(t, async ({ createShutdown, handlers, PROC }) => {
     createShutdown().register(handlers, { isolate: 'process', data: 'saved' });
     await Promise.resolve();
-    const children = `/proc/self/task/${process.pid}/children`;
+    const children = `${PROC}/self/task/${process.pid}/children`;
     process.kill(Number(process.getBuiltinModule('fs').readFileSync(children, 'utf8')) || NaN);
   });
   t.like(result, { code: 0, lines: ['saved'], stderr: '' });

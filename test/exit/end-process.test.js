@@ -10,6 +10,7 @@ import {
   startService,
 } from '../helpers/app.js';
 import { eventually } from '../helpers/child.js';
+import { IS_PROC_HIDDEN, PROC } from '../helpers/proc.js';
 import test, { timed } from '../helpers/test.js';
 
 /** Each way in which process.exit() would hang, and the code that the run deserves. */
@@ -75,7 +76,7 @@ for (const kind of ['clean', 'thread', 'read', 'spin', 'native']) {
     const app = await startService(t, unjoinable, { args: kind, prefix: UNSHARE });
     const { pid } = app.child;
     const start = performance.now();
-    process.kill(Number(readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8')), 'SIGTERM');
+    process.kill(Number(readFileSync(`${PROC}/${pid}/task/${pid}/children`, 'utf8')), 'SIGTERM');
     const { code, signal, report } = await app.done;
     t.is(report.exitCode, CODES[kind] ?? 0);
     const isFatal = kind === 'native' || (!HAS_EXECVE && (kind === 'thread' || kind === 'read'));
@@ -85,8 +86,8 @@ for (const kind of ['clean', 'thread', 'read', 'spin', 'native']) {
   });
 }
 
-(HAS_EXECVE ? test : test.skip)(
-  'crypto work that nobody awaited does not hold the exit (needs execve)',
+(HAS_EXECVE && !IS_PROC_HIDDEN ? test : test.skip)(
+  'crypto work that nobody awaited does not hold the exit (needs execve and /proc)',
   async (t) => {
     const result = await shutDown(t, ({ createShutdown }) => {
       process.getBuiltinModule('crypto').pbkdf2('a', 'b', 2 ** 31 - 1, 64, 'sha512', () => {});
@@ -171,7 +172,8 @@ test("an exit listener's own process.exit() does not hang on a thread", async (t
 
 for (const [kind, ending] of [
   ['a parked read', 'SIGKILL'],
-  ['a promise that never settles', 124],
+  // Only /proc shows that it has left no job to hang the exit.
+  ['a promise that never settles', IS_PROC_HIDDEN ? 'SIGKILL' : 124],
 ]) {
   test(`under the permission model, ${kind} does not hold the exit`, async (t) => {
     const app = await startService(
@@ -181,7 +183,7 @@ for (const [kind, ending] of [
         createShutdown().register(args ? () => readFile('fifo') : never, { timeout: 100 });
       },
       {
-        args: ending === 'SIGKILL',
+        args: kind === 'a parked read',
         flags: PERMISSIONS,
       },
     );
@@ -218,14 +220,15 @@ for (const way of ['reraise', 'execve', 'the watchdog']) {
     const command = [
       'sh',
       '-c',
-      '{ "$0" app.js; grep flags /proc/self/fdinfo/1; } | cat',
+      `{ "$0" app.js; grep flags ${PROC}/self/fdinfo/1; } | cat`,
       process.execPath,
     ];
     const { stdout } = await startApp(t, bypassExit, { ...options, command }).done;
     t.is(Number.parseInt(/^started\nflags:\s+(\d+)/.exec(stdout)[1], 8) & 0o4000, 0);
   });
 
-  (hasScript ? declare : test.skip)(
+  // The watchdog changes a terminal only if /proc shows that the process is in the foreground.
+  (hasScript && !(IS_PROC_HIDDEN && way === 'the watchdog') ? declare : test.skip)(
     `a terminal is not left raw by ${way} (needs script)`,
     async (t) => {
       const command = ['script', '-qec', `"${process.execPath}" app.js; stty -a`, '/dev/null'];

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { readLines } from '../helpers/app.js';
 import { startSource } from '../helpers/docs.js';
+import { IS_PROC_HIDDEN } from '../helpers/proc.js';
 import test, { timed } from '../helpers/test.js';
 
 const TOOLS = `import cp from 'node:child_process';
@@ -132,13 +133,16 @@ for (const [caller, call] of Object.entries(CALLERS)) {
     isClean(t, await run(t, `hold(); ${call(code)}`), ['done']);
   });
 
-  test(`a file request that threw does not hold the exit for ${caller}`, async (t) => {
-    const { code, ms } = await run(
-      t,
-      `hold(); ${call('try { fs.close(null, () => {}) } catch {}')}`,
-    );
-    t.deepEqual([code, ms < 10_000], [0, true]);
-  });
+  (IS_PROC_HIDDEN ? test.skip : test)(
+    `a file request that threw does not hold the exit for ${caller} (needs /proc)`,
+    async (t) => {
+      const { code, ms } = await run(
+        t,
+        `hold(); ${call('try { fs.close(null, () => {}) } catch {}')}`,
+      );
+      t.deepEqual([code, ms < 10_000], [0, true]);
+    },
+  );
 
   test(`a composed stream that ${caller} ends is waited for through its slow last step`, async (t) => {
     const result = await run(

@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { PROC } from './proc.js';
 
 const GUARD = 30_000;
 
@@ -98,7 +99,7 @@ export function startChild(t, [file, ...args], { cwd, env, guard = GUARD, mayHan
 export function isAlive(pid) {
   try {
     // Without an init to reap it, a dead orphan stays as a zombie.
-    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
+    return !/\) Z /.test(readFileSync(`${PROC}/${pid}/stat`, 'utf8'));
   } catch {
     return false;
   }

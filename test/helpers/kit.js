@@ -1,6 +1,7 @@
 // What a test's program is given.
 export { setTimeout as sleep } from 'node:timers/promises';
 export { createShutdown } from 'lastrites';
+export { PROC } from './proc.js';
 
 export const handlers = new URL('../fixtures/handlers.js', import.meta.url);
 export const faults = new URL('../fixtures/faults.js', import.meta.url);

@@ -23,13 +23,13 @@ for (const [title, groups, limits, expected] of [
 (NODE_MAJOR >= 24 ? test : test.skip)(
   'UV_THREADPOOL_SIZE can be set after createShutdown() (needs Node 24)',
   async (t) => {
-    const { lines } = await runScript(t, async ({ createShutdown, log }) => {
+    const { lines } = await runScript(t, async ({ createShutdown, log, PROC }) => {
       const fs = process.getBuiltinModule('fs');
       await createShutdown().ready();
       process.env.UV_THREADPOOL_SIZE = '9';
       await fs.promises.stat('.');
-      const readName = (id) => fs.readFileSync(`/proc/self/task/${id}/comm`, 'utf8');
-      log(fs.readdirSync('/proc/self/task').filter((id) => /libuv/.test(readName(id))).length);
+      const readName = (id) => fs.readFileSync(`${PROC}/self/task/${id}/comm`, 'utf8');
+      log(fs.readdirSync(`${PROC}/self/task`).filter((id) => /libuv/.test(readName(id))).length);
     });
     t.deepEqual(lines, ['9']);
   },

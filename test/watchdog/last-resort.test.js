@@ -14,6 +14,7 @@ import {
   startService,
 } from '../helpers/app.js';
 import { eventually, isAlive } from '../helpers/child.js';
+import { IS_PROC_HIDDEN } from '../helpers/proc.js';
 import test, { timed } from '../helpers/test.js';
 
 const BLOCK = `require('child_process').execSync('sleep 20', { stdio: 'ignore' })`;
@@ -41,12 +42,12 @@ for (const doubt of ['there is no watchdog', 'a function blocks', 'the signal ha
   test(`where ${doubt}, the kill is set for 480 ms after the deadline`, async (t) => {
     const app = await startService(
       t,
-      ({ createShutdown, block, log, args }) => {
+      ({ createShutdown, block, log, args, PROC }) => {
         const fs = process.getBuiltinModule('fs');
         const now = () => Number(process.hrtime.bigint()) / 1e6;
         function read(file) {
           try {
-            return fs.readFileSync(`/proc/${file}`, 'utf8');
+            return fs.readFileSync(`${PROC}/${file}`, 'utf8');
           } catch {
             // A thread can end between the listing and the read.
             return '';
@@ -56,7 +57,7 @@ for (const doubt of ['there is no watchdog', 'a function blocks', 'the signal ha
         let script;
         function awaitKiller() {
           for (; !script; block(10)) {
-            const pid = fs.readdirSync('/proc/self/task').map(readChildren).join('').trim();
+            const pid = fs.readdirSync(`${PROC}/self/task`).map(readChildren).join('').trim();
             script = pid && read(`${pid}/cmdline`).split('\0-e\0')[1]?.slice(0, -1);
           }
         }
@@ -164,7 +165,7 @@ test('crypto work that nobody awaited does not hold the exit past the deadline',
     process.getBuiltinModule('crypto').pbkdf2('a', 'b', 2 ** 31 - 1, 64, 'sha512', () => {});
     return createShutdown({ timeout: 600 });
   });
-  t.is(code ?? signal, HAS_EXECVE ? 0 : 'SIGKILL');
+  t.is(code ?? signal, HAS_EXECVE && !IS_PROC_HIDDEN ? 0 : 'SIGKILL');
 });
 
 test('under the permission model, the watchdog ends a main thread that beats and never exits', async (t) => {
@@ -184,41 +185,44 @@ test('under the permission model, the watchdog ends a main thread that beats and
 // A healthy shutdown does start the killer where a thread is short of CPU time: if the watchdog takes
 // 20 ms to wake, the main thread misses 100 ms of beats, or some thread is busy for 10 ms at the exit.
 // On the slow clock each of those is a second or more, so every run has to be quiet.
-test('a quick, healthy shutdown starts no process', async (t) => {
-  const program = ({ createShutdown, handlers, sleep, log }) => {
-    const fs = process.getBuiltinModule('fs');
-    const shutdown = createShutdown();
-    shutdown.register(handlers, { data: 'saved' });
-    // Long enough for the watchdog to look at the heartbeat.
-    shutdown.register(() => sleep(100));
-    process.on('exit', () =>
-      log('children:', fs.readdirSync('/proc/self/task').map(readChildren).join('')),
-    );
-    function readChildren(id) {
-      try {
-        return fs.readFileSync(`/proc/self/task/${id}/children`, 'utf8');
-      } catch {
-        return '';
+(IS_PROC_HIDDEN ? test.skip : test)(
+  'a quick, healthy shutdown starts no process (needs /proc)',
+  async (t) => {
+    const program = ({ createShutdown, handlers, sleep, log, PROC }) => {
+      const fs = process.getBuiltinModule('fs');
+      const shutdown = createShutdown();
+      shutdown.register(handlers, { data: 'saved' });
+      // Long enough for the watchdog to look at the heartbeat.
+      shutdown.register(() => sleep(100));
+      process.on('exit', () =>
+        log('children:', fs.readdirSync(`${PROC}/self/task`).map(readChildren).join('')),
+      );
+      function readChildren(id) {
+        try {
+          return fs.readFileSync(`${PROC}/self/task/${id}/children`, 'utf8');
+        } catch {
+          return '';
+        }
       }
+      return shutdown;
+    };
+    const flags = ['--require', join(ROOT, 'test/fixtures/slow-clock.cjs')];
+    for (let run = 0; run < 3; run++) {
+      const result = await shutDown(t, program, { flags });
+      t.deepEqual(readLines(result, 'spawned'), []);
+      t.like(result, { code: 0, stdout: 'ready\nsaved\nchildren: \n' });
     }
-    return shutdown;
-  };
-  const flags = ['--require', join(ROOT, 'test/fixtures/slow-clock.cjs')];
-  for (let run = 0; run < 3; run++) {
-    const result = await shutDown(t, program, { flags });
-    t.deepEqual(readLines(result, 'spawned'), []);
-    t.like(result, { code: 0, stdout: 'ready\nsaved\nchildren: \n' });
-  }
-});
+  },
+);
 
 test('the killer goes when the process has', async (t) => {
-  const app = await startService(t, ({ createShutdown, block, log }) => {
+  const app = await startService(t, ({ createShutdown, block, log, PROC }) => {
     const shutdown = createShutdown({ timeout: 20_000 });
     const fs = process.getBuiltinModule('fs');
-    const readChildren = (id) => fs.readFileSync(`/proc/self/task/${id}/children`, 'utf8');
+    const readChildren = (id) => fs.readFileSync(`${PROC}/self/task/${id}/children`, 'utf8');
     shutdown.register(() => {
       let pid = '';
-      while (!(pid = fs.readdirSync('/proc/self/task').map(readChildren).join(''))) block(10);
+      while (!(pid = fs.readdirSync(`${PROC}/self/task`).map(readChildren).join(''))) block(10);
       log(pid);
     });
     return shutdown;
