@@ -5,6 +5,7 @@ import { fs } from '../runtime/builtins.js';
 import { clock, settleBy } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
+import { findRuntime } from '../runtime/executable.js';
 import { findHostFiles, hasWorkingDirectory } from '../runtime/files.js';
 import { killGroup, refusesSignals } from '../runtime/kill-group.js';
 import { getSharedState } from '../runtime/shared-state.js';
@@ -203,7 +204,7 @@ export class Child implements Runner {
     ];
     this.#surroundings = readSurroundings();
     const nonBlocking = findNonBlocking();
-    const child = spawn(process.execPath, [...flags, findHostFiles().process], {
+    const child = spawn(findRuntime(env), [...flags, findHostFiles().process], {
       detached: true,
       windowsHide: true,
       // The guard thread needs a working directory.

@@ -2,6 +2,7 @@
 // refuses to start if NODE_OPTIONS has a single flag that it cannot take, so those flags are passed
 // one by one. The variable is put back once the host has started, for the handler's subprocesses.
 import { path, url } from '../runtime/builtins.js';
+import { getClockEnv } from '../runtime/clock.js';
 import { tryCall } from '../runtime/errors.js';
 import { createRequire } from '../runtime/files.js';
 import { HOST_VARIABLE } from '../runtime/host-mark.js';
@@ -62,7 +63,7 @@ export function createStartEnv({
   NODE_OPTIONS: _asFlags,
   ...env
 }: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
-  return { ...env, [HOST_VARIABLE]: '1' };
+  return { ...env, ...getClockEnv(), [HOST_VARIABLE]: '1' };
 }
 
 /** Only the changes are sent, so that what a module has set for itself stays. */

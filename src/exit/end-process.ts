@@ -3,10 +3,11 @@
 // process.exit() joins every worker thread and libuv's thread pool. A thread inside a native call
 // (execSync, a read of a FIFO) never lets go, and by then the watchdog has been stopped too. That
 // holds on Node 20 to 26; `process.execve`, from 22.15, is the way past it.
-import { fs, util, workerThreads } from '../runtime/builtins.js';
+import { fs, path, util, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError, isInterruption } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
+import { isPlainRuntime } from '../runtime/executable.js';
 import { execve, HAS_EXECVE } from '../runtime/execve.js';
 import { isDebuggable } from '../runtime/inspector.js';
 import { canStartKiller, getBareEnv, startKiller } from '../runtime/killer.js';
@@ -112,7 +113,7 @@ function replaceProcess(code: number): void {
   const { execPath } = process;
   // Distroless images have no shell. Each is looked for first, since Node aborts if `execve` fails.
   if (isExecutable(SHELL)) tryCall(() => execve?.(SHELL, [SHELL, '-c', `exit ${code}`], {}));
-  else if (isExecutable(execPath))
+  else if (isPlainRuntime() && path.isAbsolute(execPath) && isExecutable(execPath))
     tryCall(() => execve?.(execPath, [execPath, '-e', `process.exit(${code})`], getBareEnv()));
 }
 

@@ -1,4 +1,5 @@
 import { timers, workerThreads } from './builtins.js';
+import { tryCall } from './errors.js';
 import { getOurTimers } from './shared-state.js';
 
 export interface Clock {
@@ -22,18 +23,40 @@ const hrtime =
 const startTimer =
   'clock' in setTimeout || setTimeout.name !== 'setTimeout' ? startAtomicTimer : startNodeTimer;
 
-/** The system's monotonic clock, which threads and child processes all read alike. */
+/** On Node, `hrtime` is the system's. On Bun and Deno it starts anew in each thread and process. */
+const IS_HRTIME_SHARED = !process.versions.bun && !process.versions.deno;
+/** How far the clock of whoever started this thread or process was from `Date.now()`, in ms. */
+const SKEW_VARIABLE = 'LASTRITES_CLOCK_SKEW';
+const readDate = Date.now;
+/**
+ * Where `hrtime` is not shared, the time of day carries the clock over to a new thread. It is read
+ * only as that starts, so setting the system's time, before or after, moves no deadline.
+ */
+const origin = IS_HRTIME_SHARED
+  ? 0
+  : readDate() + (Number(tryCall(() => process.env[SKEW_VARIABLE])) || 0) - readHrtime();
+
+/** A monotonic clock, which our threads and child processes all read alike. */
 export const clock: Clock = {
-  now() {
-    const [seconds, nanoseconds] = hrtime();
-    return seconds * 1e3 + nanoseconds / 1e6;
-  },
+  now: () => origin + readHrtime(),
   at(time, callback) {
     if (time !== 0 || startTimer !== startNodeTimer) return setTimerAt(time, callback, true);
     const immediate = setImmediate(callback);
     return () => clearImmediate(immediate);
   },
 };
+
+/** What a thread or process that starts now needs in its environment, to read the same clock. */
+export function getClockEnv(): Record<string, string> {
+  return IS_HRTIME_SHARED ? {} : { [SKEW_VARIABLE]: String(clock.now() - readDate()) };
+}
+
+/** The source of a function that reads the same clock, for a script that starts now. */
+export function getClockSource(): string {
+  const source = 'Number(process.hrtime.bigint()) / 1e6';
+  if (IS_HRTIME_SHARED) return `() => ${source}`;
+  return `((origin) => () => origin + ${source})(Date.now() + ${clock.now() - readDate()} - ${source})`;
+}
 
 /** Like `clock.at`, but it does not keep the event loop alive. */
 export function atInBackground(time: number, callback: () => void): () => void {
@@ -98,6 +121,11 @@ export async function pollUntil(time: number, isDone: () => boolean): Promise<bo
     await sleepUntil(clock.now() + 1);
   }
   return true;
+}
+
+function readHrtime(): number {
+  const [seconds, nanoseconds] = hrtime();
+  return seconds * 1e3 + nanoseconds / 1e6;
 }
 
 function setTimerAt(time: number, callback: () => void, holdsLoop: boolean): () => void {

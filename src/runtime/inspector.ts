@@ -2,7 +2,7 @@
 // the JavaScript that is running, so an Error made by that request has the stuck frames below it.
 import type { Runtime, Session } from 'node:inspector';
 import { path, url, workerThreads } from './builtins.js';
-import { clock, pollUntil, settleBy, sleepUntil } from './clock.js';
+import { clock, getClockEnv, pollUntil, settleBy, sleepUntil } from './clock.js';
 import { tryCall } from './errors.js';
 import { tryToDescribe } from './try-to-describe.js';
 
@@ -29,7 +29,7 @@ export type Evaluate = (expression: string) => Promise<unknown>;
  * so that the application's preloads stay out of it, and has to be told of the permission model.
  */
 export function getHelperOptions(): { execArgv: string[]; env: Record<string, string> } {
-  return { execArgv: [], env: mayInspect() ? {} : { [NO_INSPECTOR]: '1' } };
+  return { execArgv: [], env: { ...getClockEnv(), ...(!mayInspect() && { [NO_INSPECTOR]: '1' }) } };
 }
 
 /** Under the permission model, `connectToMainThread` aborts the process instead of throwing (Node 20). */

@@ -1,7 +1,9 @@
 // A process that kills this one at a given time. It needs none of our threads, so it also ends an
 // exit that hangs as it joins one.
-import { path } from './builtins.js';
+import { os, path } from './builtins.js';
+import { getClockSource } from './clock.js';
 import { tryCall } from './errors.js';
+import { isPlainRuntime } from './executable.js';
 
 /** How often it looks whether we are gone. */
 const POLL_MS = 10;
@@ -12,40 +14,41 @@ const POLL_MS = 10;
  */
 export function canStartKiller(): boolean {
   const permission = Reflect.get(process, 'permission') as { has(scope: string): boolean };
-  return process.pid !== 1 && permission?.has('child') !== false;
+  return process.pid !== 1 && permission?.has('child') !== false && isPlainRuntime();
 }
 
-/** Returns its id, unless the system refuses. It aims only at its parent, and ends when that has. */
+/**
+ * Only where `canStartKiller`. Returns its id, unless the system refuses. It aims only at its parent,
+ * and ends when that has.
+ */
 export function startKiller(killAt: number): number | undefined {
-  // A single executable has no plain Node to start, and would start the application again.
-  if ('pkg' in process || tryCall(() => process.getBuiltinModule('node:sea').isSea()))
-    return undefined;
+  // Bun would run the preloads of a bunfig.toml in the working directory.
+  const flag = process.versions.bun ? `--config=${os.devNull}` : '--v8-pool-size=1';
   const script = `
+    const now = ${getClockSource()};
     const signal = (name) => { try { process.kill(${process.pid}, name) } catch { process.exit() } };
     (function look() {
       if (process.ppid !== ${process.pid}) return;
-      const left = ${killAt} - Number(process.hrtime.bigint()) / 1e6;
+      const left = ${killAt} - now();
       signal(left > 0 ? 0 : 'SIGKILL');
       if (left > 0) setTimeout(look, Math.min(left, ${POLL_MS}));
     })();`;
   const killer = tryCall(() =>
-    process
-      .getBuiltinModule('node:child_process')
-      .spawn(process.execPath, ['--v8-pool-size=1', '-e', script], {
-        cwd: path.parse(process.execPath).root,
-        detached: true,
-        windowsHide: true,
-        env: { ...getBareEnv(), ELECTRON_RUN_AS_NODE: '1' },
-        stdio: 'ignore',
-      }),
+    process.getBuiltinModule('node:child_process').spawn(process.execPath, [flag, '-e', script], {
+      cwd: path.parse(process.execPath).root,
+      detached: true,
+      windowsHide: true,
+      env: { ...getBareEnv(), ELECTRON_RUN_AS_NODE: '1' },
+      stdio: 'ignore',
+    }),
   );
   killer?.on('error', () => {}).unref();
   return killer?.pid;
 }
 
-/** The environment without NODE_OPTIONS, so that the application's preloads do not run again. */
+/** The environment without NODE_OPTIONS and BUN_OPTIONS, so that the application's preloads do not run again. */
 export function getBareEnv(): NodeJS.ProcessEnv {
   return Object.fromEntries(
-    Object.entries(process.env).filter(([name]) => !name.startsWith('NODE_')),
+    Object.entries(process.env).filter(([name]) => !/^(NODE_|BUN_OPTIONS$)/.test(name)),
   );
 }

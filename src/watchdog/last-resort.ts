@@ -1,18 +1,25 @@
-import { clock } from '../runtime/clock.js';
+import { clock, inMicrotask } from '../runtime/clock.js';
 import { tryCall } from '../runtime/errors.js';
 import { canStartKiller, startKiller } from '../runtime/killer.js';
 import { isShortOfTasks } from '../runtime/task-limit.js';
-import { LAST_RESORT_MS, OVERTIME_LIMIT_MS } from '../timing.js';
+import { EXIT_LIMIT_MS, LAST_RESORT_MS, OVERTIME_LIMIT_MS } from '../timing.js';
 
 const STAGE = 0;
 const KILLER = 1;
 const CAN_START = 2;
+/** How many threads are inside `start`. */
+const STARTING = 3;
 const DEADLINE = 0;
 const KILL_AT = 1;
 
 const IDLE = 0;
 const STARTED = 1;
 const WAIVED = 2;
+/** The main thread is inside `process.execve`. */
+const REPLACING = 3;
+
+/** https://nodejs.org/api/diagnostics_channel.html#event-processexecve */
+const EXECVE_CHANNEL = 'process.execve';
 
 /**
  * The kill that stands behind both threads. A process is costly, so none is started while all goes
@@ -31,6 +38,9 @@ export class LastResort {
     if (buffer) return;
     this.#times.fill(Infinity);
     this.#cells[CAN_START] = Number(canStartKiller());
+    process
+      .getBuiltinModule('node:diagnostics_channel')
+      .subscribe(EXECVE_CHANNEL, this.#spareSuccessor);
   }
 
   /** Where no process can kill this one, the watchdog still does. */
@@ -45,6 +55,38 @@ export class LastResort {
   }
 
   start(): void {
+    Atomics.add(this.#cells, STARTING, 1);
+    try {
+      this.#start();
+    } finally {
+      Atomics.sub(this.#cells, STARTING, 1);
+    }
+  }
+
+  startIfLate(): void {
+    if (clock.now() >= (this.#times[DEADLINE] as number)) this.start();
+  }
+
+  /** For good: the end is another instance's business, a debugger's, or a test runner's. */
+  waive(): void {
+    this.#stop(WAIVED);
+    process
+      .getBuiltinModule('node:diagnostics_channel')
+      .unsubscribe(EXECVE_CHANNEL, this.#spareSuccessor);
+  }
+
+  /** The program that `execve` starts has our id, so the killer would take it for us. */
+  readonly #spareSuccessor = (): void => {
+    if (Atomics.load(this.#cells, STAGE) === WAIVED) return;
+    this.#stop(REPLACING);
+    // If the watchdog is starting a killer just now, it has to live long enough to stop it.
+    const limit = clock.now() + EXIT_LIMIT_MS;
+    while (Atomics.load(this.#cells, STARTING) > 0 && clock.now() < limit);
+    // This is reached only if the call fails.
+    void inMicrotask(() => Atomics.compareExchange(this.#cells, STAGE, REPLACING, IDLE));
+  };
+
+  #start(): void {
     const deadline = this.#times[DEADLINE] as number;
     if (deadline === Infinity) return;
     if (Atomics.compareExchange(this.#cells, STAGE, IDLE, STARTED) !== IDLE) return;
@@ -58,18 +100,9 @@ export class LastResort {
     if (Atomics.load(this.#cells, STAGE) !== STARTED) this.#stop(IDLE);
   }
 
-  startIfLate(): void {
-    if (clock.now() >= (this.#times[DEADLINE] as number)) this.start();
-  }
-
-  /** For good: the end is another instance's business, a debugger's, or a test runner's. */
-  waive(): void {
-    this.#stop(WAIVED);
-  }
-
   #stop(stage: number): void {
-    if (stage === WAIVED) Atomics.store(this.#cells, STAGE, WAIVED);
-    else Atomics.compareExchange(this.#cells, STAGE, STARTED, stage);
+    if (stage === IDLE) Atomics.compareExchange(this.#cells, STAGE, STARTED, IDLE);
+    else Atomics.store(this.#cells, STAGE, stage);
     this.#times[KILL_AT] = Infinity;
     const killer = Atomics.exchange(this.#cells, KILLER, 0);
     if (killer) tryCall(() => process.kill(killer, 'SIGKILL'));

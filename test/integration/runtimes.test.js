@@ -32,13 +32,34 @@ const SMOKE = {
   ],
 };
 
-function createSmoke(t, body, send, options = '') {
+const AGE = 'await new Promise((resolve) => setTimeout(resolve, 4000))';
+const SPIN = "new URL('./spin.mjs', import.meta.url)";
+/** The time of day is an hour behind as lastrites loads, until `movedBy` is changed. */
+const WRONG_DATE = 'let movedBy = -3.6e6; const { now } = Date; Date.now = () => now() + movedBy;';
+
+/** Each is the body of a program that overruns, and the ways in which it may end. */
+const LATE = {
+  'a stuck main thread': ['shutdown.register(() => { for (;;); })', ['SIGKILL']],
+  // On a crowded machine the kill can come before the exit.
+  'a spinning module': [`shutdown.register(${SPIN})`, [124, 'SIGKILL']],
+  'a spinning child': [`shutdown.register(${SPIN}, { isolate: 'process' })`, [124, 'SIGKILL']],
+  'a stuck main thread and no watchdog': [
+    `process.getBuiltinModule('node:worker_threads').Worker = undefined;
+    await shutdown.dispose();
+    createShutdown({ timeout: 1000 }).register(() => { for (;;); })`,
+    ['SIGKILL'],
+  ],
+};
+
+function createSmoke(t, body, send, options = '', prelude = '') {
   return createPackedProject(
     t,
     {
       'flush.mjs': FLUSH,
       'spin.mjs': 'export default () => { for (;;); }',
-      'app.mjs': `import { createShutdown } from 'lastrites';
+      'left.mjs': 'export default ({ timeLeft }) => console.log(Date.now() + timeLeft());',
+      'app.mjs': `${prelude}
+        const { createShutdown } = await import('lastrites');
         const shutdown = createShutdown({ timeout: 4000, ${options} });
         const flush = new URL('./flush.mjs', import.meta.url);
         ${body}
@@ -68,6 +89,37 @@ for (const [runtime, command] of Object.entries(RUNTIMES)) {
       // Neither lets a thread reach into the main one, so the watchdog has to kill it.
       const ending = title.includes('rescued') ? 'SIGKILL' : code;
       t.deepEqual([result.lines, result.code ?? result.signal], [lines, ending], result.stderr);
+    });
+  }
+
+  for (const [title, [body, endings]] of Object.entries(LATE)) {
+    test(`${runtime}: a deadline of 1 s holds after 4 s of uptime, with ${title}`, async (t) => {
+      const cwd = createSmoke(t, body, "console.log('ready')", 'timeout: 1000', `${AGE};`);
+      const app = startChild(t, [...command, 'app.mjs'], { cwd, env: QUIET });
+      await app.waitFor('ready');
+      const { code, signal, ms, stderr } = await app.kill();
+      t.true(endings.includes(code ?? signal), `${code ?? signal}: ${stderr}`);
+      t.true(ms > 900 && ms < 3000, `gone after ${ms} ms`);
+    });
+  }
+
+  for (const [title, setTime] of [
+    ['', ''],
+    [', after the time of day was set', 'movedBy = 0'],
+  ]) {
+    test(`${runtime}: threads and children have the same time left${title}`, async (t) => {
+      const body = `${AGE}; ${setTime};
+        const left = new URL('./left.mjs', import.meta.url);
+        shutdown.register(({ timeLeft }) => console.log(Date.now() + timeLeft()));
+        shutdown.register(left);
+        shutdown.register(left, { isolate: 'process' });`;
+      const send = "process.kill(process.pid, 'SIGTERM')";
+      const cwd = createSmoke(t, body, send, '', setTime && WRONG_DATE);
+      const { lines, stderr } = await startChild(t, [...command, 'app.mjs'], { cwd, env: QUIET })
+        .done;
+      const deadlines = lines.map(Number);
+      t.is(deadlines.length, 3, stderr);
+      t.true(Math.max(...deadlines) - Math.min(...deadlines) < 200, String(deadlines));
     });
   }
 
