@@ -1,4 +1,5 @@
 import { PERMISSIONS, readLines, shutDown, statuses } from '../helpers/app.js';
+import { IS_PROC_HIDDEN } from '../helpers/proc.js';
 import test, { timed } from '../helpers/test.js';
 
 function withModule({ createShutdown, args: { isolate, timeout, parts } }) {
@@ -94,7 +95,8 @@ for (const isolate of ['thread', 'process']) {
       process.on('beforeExit', () => console.log('beforeExit'));
       setInterval(() => {}, 5);
       await new Promise((resolve) => net.createServer(resolve).listen('socket', () => net.connect('socket')));
-      try { fs.close(null, () => {}); } catch {}
+      // Only /proc shows that such a request will never call back.
+      try { if (${!IS_PROC_HIDDEN}) fs.close(null, () => {}); } catch {}
       chain(append, 3);
     }`;
     const result = await run(t, source, {

@@ -17,7 +17,7 @@ const SHOW = `import fs from 'node:fs';
   }));`;
 
 /** `before` and `after` are code, which runs before the child starts and once it is ready. */
-async function withChange({ createShutdown, block, args }) {
+async function withChange({ createShutdown, block, PROC, args }) {
   const fs = process.getBuiltinModule('fs');
   const shutdown = createShutdown({ timeout: 8000, triggers: ['SIGTERM', 'exit'] });
   const act = (code = '') =>
@@ -33,7 +33,7 @@ async function withChange({ createShutdown, block, args }) {
   if (args.ending === 'exit') process.on('SIGWINCH', () => process.exit());
   if (args.ending === 'rescue') shutdown.register(() => block(), { timeout: 200 });
   await shutdown.ready();
-  fs.writeFileSync('children', fs.readFileSync(`/proc/self/task/${process.pid}/children`));
+  fs.writeFileSync('children', fs.readFileSync(`${PROC}/self/task/${process.pid}/children`));
   await act(args.after)(fs, shutdown, unregister);
 }
 
@@ -164,7 +164,7 @@ asRoot(
   async (t) => {
     const app = await startService(
       t,
-      ({ createShutdown }) => {
+      ({ createShutdown, PROC }) => {
         process.on('SIGWINCH', () => {
           const unregister = createShutdown().register('./h.js', {
             isolate: 'process',
@@ -173,7 +173,7 @@ asRoot(
           console.log(
             process
               .getBuiltinModule('fs')
-              .readFileSync(`/proc/self/task/${process.pid}/children`, 'utf8'),
+              .readFileSync(`${PROC}/self/task/${process.pid}/children`, 'utf8'),
           );
           process.setuid(65_534);
           unregister();
