@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { isSignal } from '../plan/triggers.js';
 import type { Cause, Handler, Reason } from '../plan/types.js';
-import { inMicrotask } from '../runtime/clock.js';
+import { clock, inMicrotask } from '../runtime/clock.js';
 import { isInsideHost } from '../runtime/host-mark.js';
 import { isOurs, listListeners, listOtherListeners, markAsOurs } from './own-listeners.js';
 import { isVitestStop } from './test-runners.js';
@@ -23,6 +23,10 @@ type Listener = (...args: unknown[]) => void;
 
 const emitter: EventEmitter = process;
 
+/** How many times in a row we move ahead of one listener. A pause of `ROW_PAUSE_MS` ends the row. */
+const MOST_PASSES = 10;
+const ROW_PAUSE_MS = 5000;
+
 /** Keeps one listener on `process` for each trigger, and for each name in a handler's `on`. */
 export class Listeners {
   readonly #triggers = new Set<string>();
@@ -31,6 +35,9 @@ export class Listeners {
   /** For a name whose listener somebody has got ahead of: a listener that only calls `follow`. */
   readonly #ahead = new Map<string, Listener>();
   readonly #takenOff = new Set<string>();
+  /** By event and source text, how often we have moved ahead of a listener in this row. */
+  readonly #passes = new Map<string, number>();
+  #passedAt = -Infinity;
   readonly #options: ListenersOptions;
 
   constructor(options: ListenersOptions) {
@@ -131,20 +138,35 @@ export class Listeners {
     if (!this.#attached.has(name)) return;
     if (added === this.#attached.get(name) && this.#takenOff.delete(name))
       this.#options.onChange?.(name);
-    if (!isOurs(added) && this.#options.follow) this.#stayAhead(name);
+    if (!isOurs(added) && this.#options.follow) this.#stayAhead(name, added);
   };
 
   /** A listener that is prepended later keeps its place, and its work is followed all the same. */
-  #stayAhead(name: string): void {
+  #stayAhead(name: string, added: Function): void {
     void inMicrotask(() => {
       const attached = this.#attached.get(name);
       if (!attached || listListeners(name).slice(0, 1).every(isOurs)) return;
+      if (!this.#mayPass(name, added)) return;
       if (this.#options.afterApp && isSignal(name))
         return void emitter.prependListener(name, attached).off(name, attached);
       const listener = this.#ahead.get(name) ?? markAsOurs(() => this.followOthers(name));
       emitter.off(name, listener).prependListener(name, listener);
       this.#ahead.set(name, listener);
     });
+  }
+
+  /**
+   * posthog-node moves its listener to the front whenever another is added, so one of us has to give
+   * way. A listener is known by its text, since such a library may make a new function each time.
+   */
+  #mayPass(name: string, listener: Function): boolean {
+    if (clock.now() > this.#passedAt + ROW_PAUSE_MS) this.#passes.clear();
+    const key = `${name} ${Function.prototype.toString.call(listener)}`;
+    const count = this.#passes.get(key) ?? 0;
+    if (count === MOST_PASSES) return false;
+    this.#passes.set(key, count + 1);
+    this.#passedAt = clock.now();
+    return true;
   }
 }
 
