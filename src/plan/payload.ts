@@ -143,7 +143,7 @@ function warnOfLoss(step: Step, className: string | undefined): void {
   warn(
     'ERR_LASTRITES_LOSSY_DATA',
     `The data of ${showValue(step.name)} holds an instance of ${className}, and a module gets a copy ` +
-      'without its private fields, getters and methods. Pass its contents as plain data.',
+      'without its private fields, getters and methods, such as toJSON. Pass its contents as plain data.',
   );
 }
 

@@ -36,7 +36,7 @@ export interface Survey {
   hasGetter: boolean;
   /** One of the getters is inside an object of the kind 'unknown'. */
   hasPinnedGetter?: boolean;
-  /** The name of a class whose instance would arrive without its contents. */
+  /** The name of a class whose instance would arrive without its contents, or its `toJSON`. */
   lossyClass?: string;
 }
 
@@ -56,6 +56,7 @@ export const FAR = 2 ** 20;
 export const FEW = 1000;
 
 const SMALL = 16;
+const BUILT_IN = /\{\s*\[native code\]\s*\}\s*$/;
 const PRIVATE_FIELD = /[\s{;]#\w+\s*[=;}]/;
 /** Unlike a descriptor, it allocates nothing. */
 const lookUpGetter = Reflect.get(Object.prototype, '__lookupGetter__') as (
@@ -105,6 +106,8 @@ class Surveyor {
   readonly #stack: object[] = [];
   /** The prototypes whose instances are of the kind 'object'. */
   readonly #classes = new Set<unknown>([null]);
+  /** The prototypes that have been checked for what a clone loses. */
+  readonly #checked = new Set<unknown>();
   readonly #unknown = new Set<object>();
   #isPinning = false;
   /** Small Buffers come in runs from one pool. */
@@ -188,12 +191,16 @@ class Surveyor {
     const prototype: unknown = Object.getPrototypeOf(value);
     if (this.#classes.has(prototype)) return this.#readKeys(value);
     const note = (member: unknown): void => this.#note(member);
-    switch (findKind(value)) {
+    const kind = findKind(value);
+    if (prototype !== Array.prototype && kind !== 'unknown' && !this.#checked.has(prototype)) {
+      this.#checked.add(prototype);
+      this.survey.lossyClass ??= tryToDescribe(() => findLossyClass(value, kind));
+    }
+    switch (kind) {
       case 'array':
         return this.#readArray(value as unknown[]);
       case 'object':
         this.#classes.add(prototype);
-        this.survey.lossyClass ??= tryToDescribe(() => findLossyClass(value));
         return this.#readKeys(value);
       case 'map':
         return Map.prototype.forEach.call(value, (member, key) => [note(key), note(member)]);
@@ -253,9 +260,19 @@ function hasPlatformTag(value: object): boolean {
 }
 
 /** A clone keeps an instance's own enumerable properties, and nothing else. */
-function findLossyClass(value: object): string | undefined {
+function findLossyClass(value: object, kind: Kind): string | undefined {
   const { constructor } = Object.getPrototypeOf(value) as { constructor?: Function };
   if (!constructor || constructor.name === 'Object') return undefined;
-  const isLossy = Object.keys(value).length === 0 || PRIVATE_FIELD.test(String(constructor));
-  return isLossy ? constructor.name : undefined;
+  const isEmptied =
+    kind === 'object' &&
+    (Object.keys(value).length === 0 || PRIVATE_FIELD.test(String(constructor)));
+  return isEmptied || losesToJson(value) ? constructor.name : undefined;
+}
+
+/** The copy of a Date is a Date, so it still has the `toJSON` of that built-in class. */
+function losesToJson(value: object): boolean {
+  let owner = Object.getPrototypeOf(value) as object | null;
+  while (owner && !Object.hasOwn(owner, 'toJSON'))
+    owner = Object.getPrototypeOf(owner) as object | null;
+  return owner !== null && !BUILT_IN.test(String(owner.constructor));
 }

@@ -184,3 +184,34 @@ for (const isolate of ['thread', 'process']) {
     t.truthy(await app.waitFor(/EADDRINUSE.*importing the server starts a second one/));
   });
 }
+
+test('a toJSON that the clone loses draws one warning, and that of a built-in class none', async (t) => {
+  const { stderr } = await runScript(t, ({ createShutdown, handlers }) => {
+    class Id {
+      high = 1;
+      toJSON() {
+        return String(this.high);
+      }
+    }
+    class UserId extends Id {}
+    class Tally extends Map {
+      toJSON() {
+        return [...this];
+      }
+    }
+    class Day extends Date {}
+    class Refusal extends Error {}
+    const foreign = process.getBuiltinModule('vm').runInNewContext('[new Date(), [], {}]');
+    const shutdown = createShutdown({ reporter: false });
+    shutdown.register(handlers, { data: { id: new Id() } });
+    shutdown.register(handlers, { parts: () => [[new UserId()], [new UserId()]] });
+    shutdown.register(handlers, { data: () => new Tally() });
+    for (const value of [
+      [new Date(), new Day(), Buffer.from('a'), new Error('a'), new Refusal(), /a/, foreign],
+      [new DOMException('a'), new Blob([]), { toJSON: 'a field' }],
+      new URL('http://127.0.0.1/'),
+    ])
+      shutdown.register(handlers, { data: () => value });
+  });
+  t.deepEqual(stderr.match(/(?<=instance of )\w+/g).toSorted(), ['Id', 'Tally', 'UserId']);
+});
