@@ -14,12 +14,15 @@ import { getOurTimers, getSharedState, PendingRuns, Risk } from '../runtime/shar
 import { BEAT_INTERVAL_MS } from '../timing.js';
 import type { AppShutdown } from '../triggers/app-shutdown.js';
 import type { FollowedWork } from '../triggers/followed-work.js';
+import { callSignalExitHooks } from '../triggers/signal-exit.js';
 import type { Watchdog } from '../watchdog/port.js';
 import { endProcess } from './end-process.js';
 import { hasExitBegun } from './exit-listener.js';
 import type { ExitSteps, Lifecycle } from './lifecycle.js';
 import { endsByItself, hasWorkToWaitFor, linger, type LingerOptions } from './linger.js';
 import { assessRisk, ExitWaits } from './waits.js';
+
+const EXIT_UNSETTLED_AWAIT = 13;
 
 export interface ExitSequenceOptions {
   settings: Settings;
@@ -85,8 +88,8 @@ export class ExitSequence implements ExitSteps {
       deadline: this.#deadline,
       awaitApp: (...args) => this.awaitApp(...args),
     };
-    if (this.#isForced || !(app.isAwaited || hasWorkToWaitFor(options))) return undefined;
-    return this.#linger(options);
+    const hasWork = app.isAwaited || app.signalForHooks || hasWorkToWaitFor(options);
+    return hasWork && !this.#isForced ? this.#linger(options) : undefined;
   }
 
   report(outcome: Outcome): void {
@@ -113,7 +116,7 @@ export class ExitSequence implements ExitSteps {
   async flush(): Promise<void> {
     await this.#waits.wait(this.#options.reporter.reporting);
     await this.#threadsStopped;
-    await this.#waits.flush();
+    if (await this.#waits.flush()) this.#tellOfCutWrites();
     for (const peer of getSharedState().peers) peer.join(false);
     this.#heartbeat?.unref();
     this.#pendingRuns.note(0, assessRisk(this.#options.executors, 'pool'));
@@ -124,7 +127,7 @@ export class ExitSequence implements ExitSteps {
     return this.#options.watchdog.finishRun();
   }
 
-  leave({ reason }: Outcome): void {
+  leave(outcome: Outcome): void {
     const { reporter, settings } = this.#options;
     const { code, risk } = this.#pendingRuns;
     if (risk === Risk.seen && !HAS_EXECVE && isText(reporter.targets)) {
@@ -135,8 +138,15 @@ export class ExitSequence implements ExitSteps {
     }
     // Node has a verdict of its own on a script that ends by itself: 13 for an unsettled
     // top-level await. So it may end that way, unless a handler left the event loop busy.
-    if (!this.#isClean() || risk !== Risk.none || !endsByItself(reason) || settings.exitCode)
+    // Nor may it if the `exitCode` option has overruled the script's code, which Node would use.
+    const isOverruled = settings.exitCode !== undefined && reporter.ownCode !== 0;
+    if (!this.#isClean() || risk !== Risk.none || !endsByItself(outcome.reason) || isOverruled)
       return this.#end(code, risk, this.#findSignalToRaise());
+    // Node 20 gives that verdict in an `exit` listener of its own, which comes after our first.
+    process.once('exit', () => {
+      if (process.exitCode === EXIT_UNSETTLED_AWAIT)
+        process.exitCode = reporter.settle(outcome).exitCode;
+    });
     // Our handlers have revived the loop, so Node would call these once more than without us.
     process.removeAllListeners('beforeExit');
     callIfLoopLives(() => this.#end(reporter.ownCode, risk));
@@ -183,6 +193,19 @@ export class ExitSequence implements ExitSteps {
     this.#end(Number(process.exitCode ?? 0), risk, signal);
   }
 
+  /** Only a function can have ended such a stream. With `linger`, the user has chosen to cut work. */
+  #tellOfCutWrites(): void {
+    const { reporter, settings } = this.#options;
+    const hasCalled = reporter.report?.handlers.some(
+      (row) => row.where === 'main' && row.attempts > 0,
+    );
+    if (!hasCalled || this.#isForced || settings.linger !== undefined) return;
+    reporter.say(
+      'file writes were cut, as a stream was still behind at the exit. If a handler ends a logger, ' +
+        "return a promise for that, such as `once(transport, 'finish')` for winston.",
+    );
+  }
+
   /** The exit also joins threads of which we cannot tell whether they will let go. */
   #guardJoins(): void {
     if (this.#deadline !== Infinity && (mayHaveOtherThreads() || mayHaveUnlistedJob()))
@@ -224,5 +247,21 @@ export class ExitSequence implements ExitSteps {
     const { complaints, ...facts } = await linger(options);
     Object.assign(this.#facts, facts);
     for (const complaint of complaints) this.#options.reporter.say(complaint);
+    await this.#callHooks();
+  }
+
+  /** Under `afterApp`, signal-exit's hooks are told of the signal. Otherwise they hear of the exit. */
+  async #callHooks(): Promise<void> {
+    const { app, reporter } = this.#options;
+    // Another instance's handlers are still at work.
+    if (!app.signalForHooks || this.#isForced || this.#pendingRuns.count > 1) return;
+    if (!callSignalExitHooks(app.signalForHooks)) return;
+    // A hook has taken it on itself to end the process.
+    app.goFirst();
+    if (!(await this.awaitApp(this.#deadline))) {
+      this.#facts.hasCutWork = true;
+      reporter.say('a hook of signal-exit returned true, and had not ended the process in time.');
+    }
+    app.end();
   }
 }

@@ -5,6 +5,7 @@ import { drainOutput } from '../runtime/stdio.js';
 import { Risk } from '../runtime/shared-state.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
 import { DEFAULT_TIMEOUT, JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
+import { watchWriteBacklog } from './write-backlog.js';
 
 /** After a forced exit, all waits together get this long. */
 const FORCED_WAIT_MS = 100;
@@ -40,12 +41,23 @@ export class ExitWaits {
     return this.wait(executors.stop(), getJoinWait(executors.isModuleRunning));
   }
 
-  /** Lets output, and file requests that are merely under way, complete. */
-  async flush(): Promise<void> {
+  /**
+   * Lets output, and file requests that are merely under way, complete. Resolves with whether a
+   * stream was still behind with its writes to a file after that.
+   */
+  async flush(): Promise<boolean> {
     // Warnings, and rejections that a handler left unhandled, surface in this turn.
     await nextTurn();
     await this.wait(drainOutput());
-    if (hasPendingIo('pool')) await this.#poll(() => !hasPendingIo('pool'), getJoinWait(true));
+    if (!hasPendingIo('pool')) return false;
+    const most = getJoinWait(true);
+    let stopWatching: (() => boolean) | undefined;
+    // Watching slows the writes, so it is kept for the end of the wait.
+    const watchAt = Math.min(clock.now() + most, this.#getDeadline()) - SHORT_WAIT_MS;
+    const cancel = clock.at(watchAt, () => (stopWatching = watchWriteBacklog()));
+    await this.#poll(() => !hasPendingIo('pool'), most);
+    cancel();
+    return stopWatching?.() ?? false;
   }
 
   async #poll(isDone: () => boolean, most: number): Promise<void> {

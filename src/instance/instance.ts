@@ -30,6 +30,7 @@ import { AppShutdown } from '../triggers/app-shutdown.js';
 import { FollowedWork } from '../triggers/followed-work.js';
 import { findHoldBack } from '../triggers/launchers.js';
 import { Listeners, type ListenersOptions } from '../triggers/listeners.js';
+import { wouldSignalExitAct } from '../triggers/own-listeners.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
 import { WatchdogClient } from '../watchdog/client.js';
 import { createStandIn, type RunTimes, type Watchdog } from '../watchdog/port.js';
@@ -214,7 +215,10 @@ export class Instance {
   protected onListenerChange?(name: string): void;
 
   protected hear(cause: Cause & { trigger: string }): void {
-    this.listeners.followOthers(cause.trigger);
+    const { trigger } = cause;
+    if (this.#settings.afterApp && this.listeners.startsRun(trigger) && wouldSignalExitAct(trigger))
+      this.app.signalForHooks ??= trigger;
+    this.listeners.followOthers(trigger);
     runAsOurs(() => this.deliver(cause));
   }
 
@@ -244,9 +248,11 @@ export class Instance {
 
   /** The application's own listeners for a trigger are about to have their turn. */
   protected readonly follow = (listeners: Function[], name: string): void => {
-    const { afterApp, linger } = this.#settings;
+    const { afterApp, linger, reraise } = this.#settings;
     this.app.hasListened = true;
-    if (afterApp && isSignal(name) && this.lifecycle.runStage === 'none') {
+    // A program that counts on the signal to kill it has no end of its own to wait for.
+    const wouldHaveDied = reraise && this.app.signalForHooks !== undefined;
+    if (afterApp && isSignal(name) && this.lifecycle.runStage === 'none' && !wouldHaveDied) {
       this.app.goFirst();
     } else if (linger !== 0) {
       this.app.follow(listeners, name);

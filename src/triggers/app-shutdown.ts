@@ -9,6 +9,7 @@ import {
   listListeners,
   listOtherListeners,
   markAsOurs,
+  wouldSignalExitAct,
 } from './own-listeners.js';
 
 /**
@@ -22,6 +23,8 @@ export class AppShutdown {
   hasListened = false;
   /** The event loop has been empty during a `wait`, so all that holds it now is `beforeExit` work. */
   hasEmptiedLoop = false;
+  /** Under `afterApp`, the signal for which signal-exit would have called its hooks, but for us. */
+  signalForHooks: string | undefined;
   /**
    * - `beside`: it runs, if there is one, alongside the handlers.
    * - `awaited`: under `afterApp`, it listens for the signal that has come.
@@ -67,6 +70,7 @@ export class AppShutdown {
 
   /** It has sent itself one of our triggers, after `trigger` began the shutdown. */
   noteSelfSignal(signal: string, trigger: string | undefined): void {
+    if (this.isAwaited && wouldSignalExitAct(signal)) this.signalForHooks ??= signal;
     // A SIGINT listener may be passing the work on to the listener for SIGTERM.
     if (signal === trigger || listOtherListeners(signal).length === 0) this.end();
   }

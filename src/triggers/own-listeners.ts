@@ -3,6 +3,7 @@ import type { EventEmitter } from 'node:events';
 import { isSignal } from '../plan/triggers.js';
 import { wrapMethod } from '../runtime/patch.js';
 import { getSharedState } from '../runtime/shared-state.js';
+import { isSignalExitListener } from './signal-exit.js';
 
 /** Tells our listeners, in any copy of the package, from the application's. */
 const OURS = Symbol.for('lastrites.listener');
@@ -28,13 +29,30 @@ export function listListeners(name: string): Function[] {
   return [...ours, ...listed, ...older];
 }
 
+/** The application's. That of signal-exit does nothing while ours is there, and so does not count. */
 export function listOtherListeners(name: string): Function[] {
+  const foreign = listForeignListeners(name);
+  return isSignal(name) ? foreign.filter((one) => !isSignalExitListener(one)) : foreign;
+}
+
+/**
+ * Call it as a signal comes. Without us, would signal-exit end the process now? It does if no other
+ * listener is left by its turn, and one that was added by `once` has gone by then.
+ */
+export function wouldSignalExitAct(signal: string): boolean {
+  const foreign = emitter.rawListeners(signal).filter((one) => !isOurs(one));
+  const last = foreign.at(-1);
+  if (!last || !isSignalExitListener(last)) return false;
+  return foreign.every((one) => 'listener' in one || isSignalExitListener(one));
+}
+
+function listForeignListeners(name: string): Function[] {
   return listListeners(name).filter((listener) => !isOurs(listener));
 }
 
 /**
- * From now on the application sees only its own signal listeners. Some, like signal-exit's, end the
- * process only if they see no other. Ours stay attached, and so keep a repeated signal harmless.
+ * From now on the application sees only its own signal listeners. Some end the process only if they
+ * see no other. Ours stay attached, and so keep a repeated signal harmless.
  */
 export function hideOurListeners(): void {
   let isRemoving = false;
@@ -44,9 +62,12 @@ export function hideOurListeners(): void {
   // On a parked thread `vm` counts them, to put them back after `breakOnSigint`.
   const isHidden = (args: unknown[]): boolean =>
     args.length === 1 && isSignal(args[0] as string) && !isRemoving && !getSharedState().isParked;
-  const list = (args: unknown[]): Function[] => listOtherListeners(args[0] as string);
+  const list = (args: unknown[]): Function[] => listForeignListeners(args[0] as string);
+  // If signal-exit saw itself alone, it would call its hooks ahead of our handlers.
+  const isLeftToSignalExit = (args: unknown[]): boolean =>
+    list(args).length > 0 && list(args).every(isSignalExitListener);
   wrapMethod(process, 'listeners', (_, args, call) =>
-    isHidden(args) ? list(args) : call(...args),
+    isHidden(args) && !isLeftToSignalExit(args) ? list(args) : call(...args),
   );
   wrapMethod(process, 'listenerCount', (_, args, call) =>
     isHidden(args) ? list(args).length : call(...args),

@@ -177,3 +177,23 @@ for (const [title, prefix] of [
     t.deepEqual([lines, stderr], [prefix.length > 0 ? ['earlier', 'handler'] : ['handler'], '']);
   });
 }
+
+for (const [option, code] of [
+  ['keeps', 13],
+  ['changes', 14],
+  ['clears', 0],
+  ['is absent for', 13],
+]) {
+  test(`an exitCode option that ${option} the 13 of an unsettled top-level await gives ${code}`, async (t) => {
+    const program = ({ createShutdown, never, args }) => {
+      const choices = {
+        keeps: (report) => report.exitCode,
+        changes: (report) => report.exitCode && report.exitCode + 1,
+        clears: () => 0,
+      };
+      createShutdown({ exitCode: choices[args] }).register(() => {});
+      return never();
+    };
+    t.like(await runScript(t, program, { args: option }), { code, report: { exitCode: code } });
+  });
+}

@@ -1,0 +1,28 @@
+// winston's streams come from the readable-stream package, so we do not see a function end them. Their
+// queued writes descend from a write that is older than the handler, and nothing connects the two. So
+// they cannot be waited for, but we can see that they are being cut.
+import { listNodeCalls } from '../runtime/call-sites.js';
+
+/** An append, or a periodic line in a log, takes fewer writes than this. */
+const LONG_CHAIN = 3;
+
+/**
+ * Watches for a chain of file writes, in which the callback of each starts the next, as in a stream
+ * that is behind. Returns what stops the watching, and says whether such a chain is still going.
+ */
+export function watchWriteBacklog(): () => boolean {
+  const { createHook, executionAsyncId } = process.getBuiltinModule('node:async_hooks');
+  /** By async id, how many writes in a row have led to a write or a tick that is still to come. */
+  const lengths = new Map<number, number>();
+  const init = (id: number, type: string): void => {
+    const length = lengths.get(executionAsyncId()) ?? 0;
+    if (type === 'TickObject' && length > 0) lengths.set(id, length);
+    if (type !== 'FSREQCALLBACK') return;
+    if (listNodeCalls(init)[0]?.startsWith('write')) lengths.set(id, length + 1);
+  };
+  const hook = createHook({ init, after: (id) => void lengths.delete(id) }).enable();
+  return () => {
+    hook.disable();
+    return [...lengths.values()].some((length) => length >= LONG_CHAIN);
+  };
+}
