@@ -6,7 +6,8 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { gunzipSync } from 'node:zlib';
-import { readLines, ROOT } from '../helpers/app.js';
+import { createFolder, findFreePort, readLines, ROOT } from '../helpers/app.js';
+import { startChild } from '../helpers/child.js';
 import { READY, startSource, writeRecipe } from '../helpers/docs.js';
 import { startRedis } from '../helpers/redis.js';
 
@@ -17,7 +18,7 @@ async function stopWhenReady(app, signal) {
   return app.kill(signal);
 }
 
-/** Stands in for Sentry's or OpenTelemetry's back end, and answers after a moment. */
+/** Stands in for the back end of Sentry, PostHog or OpenTelemetry, and answers after a moment. */
 async function startCollector(t) {
   const bodies = [];
   const server = createServer(async (request, response) => {
@@ -55,6 +56,21 @@ test('Sentry sends what an earlier phase captured', async (t) => {
   );
   t.deepEqual([code, count('"message":"last words"')], [0, 1]);
 });
+
+for (const [crash, hasHandler] of [
+  ['throw new Error("boom")', true],
+  ['void Promise.reject(new Error("boom"))', true],
+  ['throw new Error("boom")', false],
+]) {
+  test(`PostHog ${hasHandler ? 'gets its report with' : 'loses its report without'} the recipe after \`${crash}\``, async (t) => {
+    const { host, count } = await startCollector(t);
+    const recipe = writeRecipe('PostHog', { after: `setTimeout(() => { ${crash} }, 50);` });
+    const source = hasHandler ? recipe : recipe.replace(/^shutdown\.register.*/m, '');
+    const env = { POSTHOG_KEY: 'key', POSTHOG_HOST: `http://${host}` };
+    t.like(await startSource(t, source, { env }).done, { code: 1, report: { status: 'ok' } });
+    t.is(count('"value":"boom"'), Number(hasHandler));
+  });
+}
 
 const TELEMETRY = `import { NodeSDK } from '@opentelemetry/sdk-node';
   import { OTLPTraceExporter } from '@opentelemetry/exporter-trace-otlp-http';
@@ -133,6 +149,59 @@ test('BullMQ completes its active job and takes no other', async (t) => {
   t.like(await stopWhenReady(start(t, 'BullMQ', { before })), { code: 0, stderr: '' });
   const ask = (...words) => Number(execFileSync('redis-cli', ['-p', String(port), ...words]));
   t.deepEqual([ask('zcard', 'bull:mail:completed'), ask('llen', 'bull:mail:wait')], [1, 1]);
+});
+
+for (const isHandedBack of [true, false]) {
+  test(`a job that outlasts the timeout is ${isHandedBack ? 'handed back with' : 'left locked without'} the recipe`, async (t) => {
+    const port = await startRedis(t);
+    const before = `const connection = { host: '127.0.0.1', port: ${port} };
+      const convert = (data, { signal }) => { console.log('ready'); return sleep(60_000, data, { signal }); };
+      await new (await import('bullmq')).Queue('videos', { connection }).add('a', {});`;
+    const source = writeRecipe('Handing a job back', { before })
+      .replace('createShutdown()', 'createShutdown({ timeout: 2600 })')
+      .replace('stop.abort()', isHandedBack ? 'stop.abort()' : '{}');
+    const { code } = await stopWhenReady(startSource(t, source));
+    const count = (list) =>
+      Number(execFileSync('redis-cli', ['-p', String(port), 'llen', `bull:videos:${list}`]));
+    t.deepEqual([code, count('wait'), count('active')], isHandedBack ? [0, 1, 0] : [124, 0, 1]);
+  });
+}
+
+/** Resolves with the address of Temporal's development server, which lasts as long as the test. */
+async function startTemporal(t) {
+  const port = await findFreePort();
+  const cwd = createFolder(t);
+  const flags = ['--headless', '--ip', '127.0.0.1', '--port', String(port)];
+  const env = { HOME: cwd, TEMPORAL_VERSION_CHECK_DISABLED: '1' };
+  const command = ['temporal', 'server', 'start-dev', ...flags];
+  command.push('--dynamic-config-value', 'frontend.enableServerVersionCheck=false');
+  await startChild(t, command, { cwd, env, guard: 120_000 }).waitFor(`:${port}`);
+  return `127.0.0.1:${port}`;
+}
+
+test("Temporal's activity is finished under afterApp, and cut without it", async (t) => {
+  const address = await startTemporal(t);
+  const before = `const activities = { async send() { console.log('ready'); await sleep(1000); console.log('sent'); } };
+    const { Client, Connection } = await import('@temporalio/client');
+    const client = new Client({ connection: await Connection.connect({ address: '${address}' }) });
+    await client.workflow.start('mail', { taskQueue: 'mail', workflowId: String(process.pid) });
+    await client.connection.close();`;
+  const files = {
+    'workflows.js': `import { proxyActivities } from '@temporalio/workflow';
+      export const mail = () => proxyActivities({ startToCloseTimeout: '1m' }).send();`,
+  };
+  const run = async (afterApp) => {
+    const source = writeRecipe('Temporal', { before })
+      .replace('afterApp: true', `afterApp: ${afterApp}`)
+      .replace('  activities,', "activities, workflowsPath: process.cwd() + '/workflows.js',")
+      // Without afterApp the worker is still using it, so it would refuse to close.
+      .replace('connection.close(), {', `${afterApp} && connection.close(), {`);
+    const app = startSource(t, source, { files, env: { TEMPORAL_ADDRESS: address }, guard: 60_000 });
+    const { code, lines } = await stopWhenReady(app);
+    return [code, lines.includes('sent')];
+  };
+  t.deepEqual(await run(true), [0, true]);
+  t.deepEqual(await run(false), [0, false]);
 });
 
 for (const isFailing of [false, true]) {
