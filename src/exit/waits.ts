@@ -50,14 +50,9 @@ export class ExitWaits {
     await nextTurn();
     await this.wait(drainOutput());
     if (!hasPendingIo('pool')) return false;
-    const most = getJoinWait(true);
-    let stopWatching: (() => boolean) | undefined;
-    // Watching slows the writes, so it is kept for the end of the wait.
-    const watchAt = Math.min(clock.now() + most, this.#getDeadline()) - SHORT_WAIT_MS;
-    const cancel = clock.at(watchAt, () => (stopWatching = watchWriteBacklog()));
-    await this.#poll(() => !hasPendingIo('pool'), most);
-    cancel();
-    return stopWatching?.() ?? false;
+    const stopWatching = watchWriteBacklog();
+    await this.#poll(() => !hasPendingIo('pool'), getJoinWait(true));
+    return stopWatching();
   }
 
   async #poll(isDone: () => boolean, most: number): Promise<void> {

@@ -3,8 +3,10 @@
 // they cannot be waited for, but we can see that they are being cut.
 import { listNodeCalls } from '../runtime/call-sites.js';
 
-/** An append, or a periodic line in a log, takes fewer writes than this. */
-const LONG_CHAIN = 3;
+/** An append, or a periodic line in a log, takes one write. */
+const LONG_CHAIN = 2;
+/** After this many writes in a row, the next request is taken for a write too. */
+const SURE_CHAIN = 10;
 
 /**
  * Watches for a chain of file writes, in which the callback of each starts the next, as in a stream
@@ -18,7 +20,9 @@ export function watchWriteBacklog(): () => boolean {
     const length = lengths.get(executionAsyncId()) ?? 0;
     if (type === 'TickObject' && length > 0) lengths.set(id, length);
     if (type !== 'FSREQCALLBACK') return;
-    if (listNodeCalls(init)[0]?.startsWith('write')) lengths.set(id, length + 1);
+    // Reading the stack each time would slow the very writes that are short of time.
+    const isWrite = length >= SURE_CHAIN || listNodeCalls(init)[0]?.startsWith('write');
+    if (isWrite) lengths.set(id, length + 1);
   };
   const hook = createHook({ init, after: (id) => void lengths.delete(id) }).enable();
   return () => {

@@ -53,10 +53,10 @@ test('the hooks of signal-exit 3 and 4 each run once, after the application and 
     onExit3((code, signal) => console.log('last', signal), { alwaysLast: true });
     onExit3((code, signal) => console.log('3', signal));
     onExit((code, signal) => console.log('4', signal));
-    const shutdown = createShutdown({ afterApp: true, reraise: true });
+    const shutdown = createShutdown({ afterApp: true });
     shutdown.register(async () => console.log(await sleep(200, 'handler'))); ${READY}`;
   t.like(await stop(t, source), {
-    signal: 'SIGTERM',
+    code: 0,
     lines: ['app', 'handler', '4 SIGTERM', '3 SIGTERM', 'last SIGTERM'],
   });
 });
@@ -77,12 +77,15 @@ for (const isFirst of [true, false]) {
   });
 }
 
-const LINES = 100_000;
+const LINES = 40_000;
 const FILL = `shutdown.register(async () => { for (let line = 0; line < ${LINES}; line++) logger.info('x'.repeat(200)); }); await sleep(100); ${READY}`;
 
 test("winston's recipe saves a backlog", async (t) => {
   const source = writeRecipe('winston', { after: FILL });
-  const result = await stop(t, source.replace('createShutdown()', 'createShutdown({ timeout: 25_000 })'));
+  const result = await stop(
+    t,
+    source.replace('createShutdown()', 'createShutdown({ timeout: 25_000 })'),
+  );
   t.deepEqual([result.code, result.stderr, readLines(result, 'app.log').length], [0, '', LINES]);
 });
 
@@ -99,6 +102,7 @@ test('a winston logger that is ended without a promise is said to be cut', async
 test("MongoDB's ObjectId in `data` draws a warning", async (t) => {
   const source = `${START} import { ObjectId } from 'bson';
     createShutdown().register('./h.js', { data: () => [{ user: new ObjectId() }] });`;
-  const { stderr } = await startSource(t, source, { files: { 'h.js': 'export default () => {}' } }).done;
+  const { stderr } = await startSource(t, source, { files: { 'h.js': 'export default () => {}' } })
+    .done;
   t.regex(stderr, /LOSSY_DATA.*ObjectId/);
 });

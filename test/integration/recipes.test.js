@@ -196,7 +196,11 @@ test("Temporal's activity is finished under afterApp, and cut without it", async
       .replace('  activities,', "activities, workflowsPath: process.cwd() + '/workflows.js',")
       // Without afterApp the worker is still using it, so it would refuse to close.
       .replace('connection.close(), {', `${afterApp} && connection.close(), {`);
-    const app = startSource(t, source, { files, env: { TEMPORAL_ADDRESS: address }, guard: 60_000 });
+    const app = startSource(t, source, {
+      files,
+      env: { TEMPORAL_ADDRESS: address },
+      guard: 60_000,
+    });
     const { code, lines } = await stopWhenReady(app);
     return [code, lines.includes('sent')];
   };
