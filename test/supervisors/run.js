@@ -1,81 +1,38 @@
-// npm run test:supervisors
-// The README's example under the manual's systemd unit and Dockerfile, on the Node that runs this.
+// npm run test:supervisors [-- text ...]
+// The manual's recipes under real supervisors, on the Node that runs this. With arguments, it runs
+// only the cases that have one of them in their name, as in `-- systemd 'small pod'`.
 import assert from 'node:assert/strict';
-import { chmodSync, cpSync } from 'node:fs';
-import { join } from 'node:path';
-import { after, test } from 'node:test';
-import { createFolder, writeFiles } from '../helpers/app.js';
-import { readSnippets } from '../helpers/docs.js';
-import { createPackedProject } from '../helpers/packed.js';
+import { test } from 'node:test';
+import { createFolder } from '../helpers/app.js';
+import { CASES } from './cases.js';
 import { runInGuest } from './guest.js';
+import { stage } from './stage.js';
 
-const EVENTS = 30_000;
-const [example, flush] = readSnippets('README.md', 'lastrites');
-const SERVER = `import fs from 'node:fs';
-  const { MODE, OUT = '.' } = process.env;
-  process.chdir(OUT);
-  process.env.PORT = 0;
-  ${example}
-  for (let id = 0; id < ${EVENTS}; id++) events.push({ id });
-  if (MODE === 'lock')
-    shutdown.register(new URL('./unlock.js', import.meta.url), { isolate: 'process', afterDeath: true, phase: 3 });
-  // Inside process.exit(), the watchdog needs threads of its own.
-  if (MODE === 'exit') process.on('SIGTERM', () => process.exit());
-  await shutdown.ready();
-  fs.writeFileSync('ready', String(fs.readdirSync('/proc/self/task').length));
-  if (MODE === 'stuck') for (;;);
-  if (MODE === 'native')
-    process.getBuiltinModule('child_process').spawnSync(process.execPath, ['-e', 'setTimeout(() => {}, 1e5)']);`;
-const UNLOCK = `import { appendFileSync } from 'node:fs';
-  import { setTimeout as sleep } from 'node:timers/promises';
-  export default ({ reason }) => sleep(300).then(() => appendFileSync('unlocked', reason.signal ?? reason.event));`;
+const filters = process.argv.slice(2);
+for (const filter of filters) {
+  if (CASES.some(({ name }) => name.includes(filter))) continue;
+  console.error(`No case has "${filter}" in its name. These are the cases:`);
+  for (const { name } of CASES) console.error(`  ${name}`);
+  process.exit(2);
+}
+const cases = CASES.filter(
+  ({ name }) => filters.length === 0 || filters.some((filter) => name.includes(filter)),
+);
 
-const context = { teardown: after };
-const folder = createFolder(context);
-const files = {
-  'package.json': '{"type":"module"}',
-  'server.js': SERVER,
-  'flush.js': flush,
-  'unlock.js': UNLOCK,
-};
-cpSync(createPackedProject(context, files, { tools: false }), join(folder, 'app'), {
-  recursive: true,
+const context = { teardown: (remove) => process.on('exit', remove) };
+const results = new Map();
+const log = await runInGuest(stage(context, cases), createFolder(context), (line) => {
+  console.log(line);
+  if (!line.startsWith('{')) return;
+  const result = JSON.parse(line);
+  results.set(result.name, result);
 });
-chmodSync(folder, 0o755);
-cpSync(process.execPath, join(folder, 'node'));
-cpSync(new URL('cases.mjs', import.meta.url), join(folder, 'cases.mjs'));
-writeFiles(folder, {
-  unit: readSnippets('docs/deploying.md', 'systemd', 'ini')[0],
-  Dockerfile: readSnippets('docs/deploying.md', 'Docker', 'dockerfile')[0],
-});
-const { log, output } = runInGuest(folder, createFolder(context));
-console.log(output);
-const lines = output.split(/\r?\n/).filter((line) => line.startsWith('{'));
-const results = new Map(lines.map((line) => JSON.parse(line)).map((one) => [one.name, one]));
 
-const saved = EVENTS;
-for (const [name, expected] of Object.entries({
-  'systemd: stop': { code: 'success 0', saved, unlocked: 'SIGTERM' },
-  'systemd: stuck': { code: 'exit-code 124', saved },
-  'systemd: killed': { code: 'signal 9', unlocked: 'death' },
-  'systemd: killed, KillMode=mixed': { code: 'signal 9', unlocked: '' },
-  'TasksMax=17': { code: 'success 0', saved },
-  'docker: stop': { code: 0, saved, unlocked: 'SIGTERM', reported: 0 },
-  'docker: hardened': { code: 0, saved, unlocked: 'SIGTERM', reported: 0 },
-  'docker: stuck': { code: 124, saved, reported: 124 },
-  'docker: in a native call, as PID 1': { code: 133, reported: 124 },
-  'docker: in a native call, with --init': { code: 137, reported: 124 },
-  'docker: killed': { code: 137, unlocked: '' },
-})) {
+for (const { name, expected } of cases) {
   void test(name, () => {
-    assert.ok(results.has(name), `The case did not run. The guest's console:\n${log.slice(-3000)}`);
-    assert.deepEqual(results.get(name), { ...results.get(name), wasReady: true, ...expected });
+    const result = results.get(name);
+    assert.ok(result, `The case did not run. The guest's console:\n${log.slice(-6000)}`);
+    assert.ifError(result.error);
+    assert.deepEqual(result, { ...result, ...expected });
   });
 }
-
-void test('under a task limit it fails at start-up, or works', () => {
-  const limited = [...results.values()].filter(({ name }) => name.startsWith('TasksMax'));
-  assert.ok(limited.some(({ wasReady }) => !wasReady));
-  for (const one of limited.filter(({ wasReady }) => wasReady))
-    assert.deepEqual([one.code, one.saved], ['success 0', EVENTS], one.name);
-});
