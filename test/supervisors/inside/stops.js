@@ -40,7 +40,7 @@ export const STOPS = {
       await pod.delete();
       await sleep(1000);
     } finally {
-      process.kill(-kubectl.pid);
+      process.kill(-Number(kubectl.pid));
     }
     return { watched: findReportedCode(printed), afterwards: await getStatus(pod.path) };
   },
