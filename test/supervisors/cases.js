@@ -1,6 +1,8 @@
 // Each case has the supervisor that it runs `under`, what that is `given` (see inside/), and the
 // fields that are `expected` in its result.
 const EVENTS = 30_000;
+/** Twenty parts. A rescue starts no more threads than there are parts, so a few would prove little. */
+const MANY = 200_000;
 const ALL_SAVED = { saved: EVENTS, doubled: 0 };
 const KILL_MAIN = 'kill --kill-whom=main -s KILL';
 
@@ -112,12 +114,12 @@ const KUBERNETES = {
     { code: 137, reported: 124 },
   ],
   'a small pod, 128Mi on 4 cores, with 200,000 events': [
-    { ...README, cores: 4, limits: { memory: '128Mi' }, events: 200_000 },
-    { ...CLEAN_STOP, saved: 200_000 },
+    { ...README, cores: 4, limits: { memory: '128Mi' }, events: MANY },
+    { ...CLEAN_STOP, saved: MANY },
   ],
   'a small pod, 256Mi on 8 cores, with a spinning handler': [
-    { ...README, cores: 8, limits: { memory: '256Mi' }, mode: 'spin' },
-    TIMED_OUT,
+    { ...README, cores: 8, limits: { memory: '256Mi' }, mode: 'spin', events: MANY },
+    { ...TIMED_OUT, saved: MANY },
   ],
   'a small pod, 128Mi on 16 cores': [
     { ...README, cores: 16, limits: { memory: '128Mi' } },
@@ -129,8 +131,8 @@ const KUBERNETES = {
   ],
   // os.availableParallelism() follows the quota on Node 24, so run this on Node 20, where it does not.
   'a small pod, 500m on 16 cores, with a spinning handler': [
-    { ...README, cores: 16, limits: { cpu: '500m' }, mode: 'spin' },
-    TIMED_OUT,
+    { ...README, cores: 16, limits: { cpu: '500m' }, mode: 'spin', events: MANY },
+    { ...TIMED_OUT, saved: MANY },
   ],
 };
 
