@@ -17,7 +17,7 @@ const GUARANTEES = {
   'watchdog/needs': ['process.exit() between*'],
   'executors/threads': ['spinning handlers do not starve*', 'thread: lines logged before*'],
   'executors/every-path': ['thread, process.exit() during*', 'process, a main thread that spins*'],
-  'triggers/after-app': ['*ended by an empty event loop', 'if the application spins*'],
+  'waiting/after-app': ['*ended by an empty event loop', 'if the application spins*'],
   'watchdog/signals': ['thread: a main thread that spins*', 'a second Ctrl+C ends*'],
   'executors/processes': ['a spinning child and its subprocess*'],
   'executors/after-death': ['*runs after SIGKILL*'],

@@ -1,7 +1,7 @@
 // A pipe moves only while the event loop that owns it turns. So an isolated child's large data, and a
 // copy of its result, go through unlinked files, which any thread can read or write at any time.
-import { decodePayload, encodePayload } from '../plan/payload.js';
-import { unseal } from '../plan/seal.js';
+import { decodePayload, encodePayload } from '../plan/payload/payload.js';
+import { unseal } from '../plan/payload/seal.js';
 import { fs } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
 import type { RunRequest } from './protocol.js';

@@ -4,7 +4,7 @@
 import { path, url } from '../runtime/builtins.js';
 import { getClockEnv } from '../runtime/clock.js';
 import { tryCall } from '../runtime/errors.js';
-import { createRequire } from '../runtime/files.js';
+import { createRequire } from '../runtime/file-access.js';
 import { HOST_VARIABLE } from '../runtime/host-mark.js';
 import { joinValues, readNodeFlags, splitNodeOptions } from '../runtime/node-flags.js';
 

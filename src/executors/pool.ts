@@ -2,7 +2,7 @@ import type { Step } from '../plan/types.js';
 import type { Execution, Executor, Job } from '../run/ports.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import { isShortOfTasks } from '../runtime/task-limit.js';
-import type { FinishState } from './finish.js';
+import type { FinishState } from './exit-listeners.js';
 import { Growth } from './growth.js';
 import { failWith } from './invoke.js';
 import { MemoryBudget } from './memory-budget.js';

@@ -1,5 +1,5 @@
 import type { ResourceLimits, Transferable } from 'node:worker_threads';
-import { createCloneError } from '../plan/payload.js';
+import { createCloneError } from '../plan/payload/payload.js';
 import type { Finish } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';

@@ -2,7 +2,7 @@
 // directory, umask, user and groups. workers/handler/surroundings.ts is the child's side.
 import { fs } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
-import { hasWorkingDirectory } from '../runtime/files.js';
+import { hasWorkingDirectory } from '../runtime/file-access.js';
 
 /** A field is missing where the platform has no such thing. */
 export interface Surroundings {

@@ -12,14 +12,14 @@ import { write } from '../runtime/output.js';
 import { mayHaveUnlistedJob } from '../runtime/pending-io.js';
 import { getOurTimers, getSharedState, PendingRuns, Risk } from '../runtime/shared-state.js';
 import { BEAT_INTERVAL_MS } from '../timing.js';
-import type { AppShutdown } from '../triggers/app-shutdown.js';
-import type { FollowedWork } from '../triggers/followed-work.js';
+import type { AppShutdown } from '../waiting/app-shutdown.js';
+import type { FollowedWork } from '../waiting/followed-work.js';
 import { callSignalExitHooks } from '../triggers/signal-exit.js';
 import type { Watchdog } from '../watchdog/port.js';
 import { endProcess } from './end-process.js';
 import { hasExitBegun } from './exit-listener.js';
 import type { ExitSteps, Lifecycle } from './lifecycle.js';
-import { endsByItself, hasWorkToWaitFor, linger, type LingerOptions } from './linger.js';
+import { endsByItself, hasWorkToWaitFor, linger, type LingerOptions } from '../waiting/linger.js';
 import { assessRisk, ExitWaits } from './waits.js';
 
 const EXIT_UNSETTLED_AWAIT = 13;

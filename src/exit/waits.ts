@@ -5,7 +5,7 @@ import { drainOutput } from '../runtime/stdio.js';
 import { Risk } from '../runtime/shared-state.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
 import { DEFAULT_TIMEOUT, JOIN_MS, SHORT_WAIT_MS } from '../timing.js';
-import { watchWriteBacklog } from './write-backlog.js';
+import { watchWriteBacklog } from '../waiting/write-backlog.js';
 
 /** After a forced exit, all waits together get this long. */
 const FORCED_WAIT_MS = 100;

@@ -1,7 +1,7 @@
 // Two set-ups that do as they were told, and that their authors are unlikely to have meant.
 import type { Step } from '../plan/types.js';
 import { showValue } from '../runtime/errors.js';
-import type { FollowedWork } from '../triggers/followed-work.js';
+import type { FollowedWork } from '../waiting/followed-work.js';
 import { listOtherListeners } from '../triggers/own-listeners.js';
 
 /** Programs listen for these to reopen a log or to reload, and mean to live on. */

@@ -1,5 +1,5 @@
 import type { Executors } from '../executors/executors.js';
-import type { IterableParts } from '../plan/parts.js';
+import type { IterableParts } from '../plan/payload/parts.js';
 import type { HandlerReport } from '../plan/report-types.js';
 import type { Cause, Handler } from '../plan/types.js';
 import { Run, type RunOptions } from '../run/coordinator.js';

@@ -14,8 +14,8 @@ import {
 } from './check.js';
 import { nameModule, resolveModule } from './module-path.js';
 import { aNameList } from './needs.js';
-import { IterableParts } from './parts.js';
-import { checkCloneable, createPacker, readPayload } from './payload.js';
+import { IterableParts } from './payload/parts.js';
+import { checkCloneable, createPacker, readPayload } from './payload/payload.js';
 import { aTriggerList, checkTriggers } from './triggers.js';
 import type { Handler, Signature, Step } from './types.js';
 

@@ -1,6 +1,6 @@
 import { fs, path, url } from '../runtime/builtins.js';
 import { createTypeError, showValue, tryCall } from '../runtime/errors.js';
-import { findHostFiles } from '../runtime/files.js';
+import { findHostFiles } from '../runtime/host-files.js';
 
 /** The `file:` URL of a handler module, which must exist now: at shutdown it is too late to say. */
 export function resolveModule(target: unknown): string {

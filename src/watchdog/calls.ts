@@ -2,7 +2,7 @@ import type { Context } from 'node:vm';
 import type { Executors } from '../executors/executors.js';
 import { copyEnv } from '../executors/host-environment.js';
 import { callParked, readNow } from '../executors/parked.js';
-import type { IterableParts } from '../plan/parts.js';
+import type { IterableParts } from '../plan/payload/parts.js';
 import type { Handler, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
 import { fs, os } from '../runtime/builtins.js';

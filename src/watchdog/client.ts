@@ -2,7 +2,7 @@ import type { Executors } from '../executors/executors.js';
 import { failToSend } from '../executors/runner.js';
 import type { Settings } from '../plan/options.js';
 import { describeReason } from '../plan/reason.js';
-import { seal } from '../plan/seal.js';
+import { seal } from '../plan/payload/seal.js';
 import type { Cause, Handler, Payload, Reason } from '../plan/types.js';
 import type { Reporter } from '../report/reporter.js';
 import type { ProgressEntry } from '../run/progress.js';

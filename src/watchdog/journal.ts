@@ -2,11 +2,11 @@ import type { MessagePort, Transferable } from 'node:worker_threads';
 import type { Executors } from '../executors/executors.js';
 import { chooseHostFlags, copyEnv } from '../executors/host-environment.js';
 import type { Settings } from '../plan/options.js';
-import { seal } from '../plan/seal.js';
+import { seal } from '../plan/payload/seal.js';
 import type { Handler, Payload } from '../plan/types.js';
 import { workerThreads } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
-import { findHostFiles } from '../runtime/files.js';
+import { findHostFiles } from '../runtime/host-files.js';
 import type { Entry } from './messages.js';
 
 /** After this many entries the watchdog is woken to read them, or they would pile up for ever. */

@@ -1,6 +1,6 @@
 // What passes between the main thread and its watchdog.
 import type { MessagePort, ResourceLimits } from 'node:worker_threads';
-import type { FinishState } from '../executors/finish.js';
+import type { FinishState } from '../executors/exit-listeners.js';
 import type { AttemptId, ResultSource, StandbyChild } from '../executors/protocol.js';
 import type { Report } from '../plan/report-types.js';
 import type { Part, Payload, Policy, Reason, Step } from '../plan/types.js';
@@ -9,7 +9,7 @@ import type { Outcome } from '../run/outcome.js';
 import type { Call, Result } from '../run/ports.js';
 import type { ProgressEntry } from '../run/progress.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
-import type { HostFiles } from '../runtime/files.js';
+import type { HostFiles } from '../runtime/host-files.js';
 import type { LogFiles } from '../runtime/stdio.js';
 
 export interface WatchdogData {

@@ -6,7 +6,13 @@ import { join } from 'node:path';
 import { createProject, readLines, ROOT, runCommand, startApp } from '../helpers/app.js';
 
 const FOLDERS = ['src/exit', 'src/watchdog', 'workers/watchdog'];
-const FILES = ['src/report/reporter.ts', 'src/report/publish.ts', 'src/run/coordinator.ts'];
+const FILES = [
+  'src/report/reporter.ts',
+  'src/report/publish.ts',
+  'src/run/coordinator.ts',
+  'src/waiting/linger.ts',
+  'src/waiting/write-backlog.ts',
+];
 /** Nothing stands behind the start of the last resort. */
 const TRUSTED = /last-resort\.ts start$/;
 /** With these the watchdog counts beats, before it has any doubt. They only compare numbers. */

@@ -9,7 +9,7 @@ import {
   decodePayload,
   encodePayload,
   takeSnapshot,
-} from '../../src/plan/payload.ts';
+} from '../../src/plan/payload/payload.ts';
 import { NODE_MAJOR } from '../helpers/app.js';
 import test from '../helpers/test.js';
 

@@ -1,5 +1,5 @@
 import { createHandler } from '../../src/plan/handler.ts';
-import { createPacker } from '../../src/plan/payload.ts';
+import { createPacker } from '../../src/plan/payload/payload.ts';
 import { Plan } from '../../src/plan/plan.ts';
 import test from '../helpers/test.js';
 

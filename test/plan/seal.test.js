@@ -1,5 +1,5 @@
-import { createPacker } from '../../src/plan/payload.ts';
-import { seal, unseal } from '../../src/plan/seal.ts';
+import { createPacker } from '../../src/plan/payload/payload.ts';
+import { seal, unseal } from '../../src/plan/payload/seal.ts';
 import { readLines, runScript } from '../helpers/app.js';
 import test from '../helpers/test.js';
 

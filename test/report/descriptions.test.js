@@ -1,5 +1,5 @@
 // What only describes a shutdown cannot change it.
-import { readStack } from '../../src/runtime/inspector.ts';
+import { readStack } from '../../src/runtime/read-stack.ts';
 import { runScript, shutDown, statuses } from '../helpers/app.js';
 import test from '../helpers/test.js';
 

@@ -3,7 +3,7 @@ import type { Handler, ModuleRef } from '../../src/plan/types.js';
 import { url, workerThreads } from '../../src/runtime/builtins.js';
 import { describeError } from '../../src/runtime/error-info.js';
 import { createError, showValue, tryCall } from '../../src/runtime/errors.js';
-import { checkDescriptors, createRequire } from '../../src/runtime/files.js';
+import { checkDescriptors, createRequire } from '../../src/runtime/file-access.js';
 
 type Exported = NonNullable<Handler['fn']>;
 

@@ -1,2 +1,2 @@
-// See `HostFiles` in src/runtime/files.ts.
+// See `HostFiles` in src/runtime/host-files.ts.
 module.exports = require('piscina');

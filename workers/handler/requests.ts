@@ -4,8 +4,8 @@
 // Waiting for `beforeExit` with every handle unreferenced would need no list. But nothing can reach a
 // preload's interval or an addon's handle, and either would hold a handler until its timeout.
 import { clock } from '../../src/runtime/clock.js';
-import { mayStillCallBack } from '../../src/triggers/file-requests.js';
-import type { Resource } from '../../src/triggers/resources.js';
+import { mayStillCallBack } from '../../src/waiting/file-requests.js';
+import type { Resource } from '../../src/waiting/resources.js';
 
 interface FileRequest {
   /** Weak, so that the request of a call that threw can be collected. */

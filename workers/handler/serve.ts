@@ -9,7 +9,7 @@ import type {
 } from '../../src/executors/protocol.js';
 import { crashWith, describeDeath } from '../../src/executors/runner.js';
 import { reviveReason } from '../../src/plan/reason.js';
-import { unseal } from '../../src/plan/seal.js';
+import { unseal } from '../../src/plan/payload/seal.js';
 import type { Finish, Result } from '../../src/run/ports.js';
 import { clock, nextTurn } from '../../src/runtime/clock.js';
 import { describeError, describeTimeout } from '../../src/runtime/error-info.js';

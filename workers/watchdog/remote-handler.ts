@@ -1,4 +1,4 @@
-import { unseal } from '../../src/plan/seal.js';
+import { unseal } from '../../src/plan/payload/seal.js';
 import type { Handler, PartSource, Payload, Step } from '../../src/plan/types.js';
 import { clock } from '../../src/runtime/clock.js';
 import { describeTimeout, reviveError } from '../../src/runtime/error-info.js';

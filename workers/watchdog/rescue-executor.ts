@@ -1,7 +1,7 @@
 import { isLeftForDeath } from '../../src/executors/after-death.js';
 import { killStandby } from '../../src/executors/child.js';
 import type { Executors } from '../../src/executors/executors.js';
-import { awaitFinish } from '../../src/executors/finish.js';
+import { awaitFinish } from '../../src/executors/exit-listeners.js';
 import { Spool } from '../../src/executors/spool.js';
 import type { HandlerReport } from '../../src/plan/report-types.js';
 import type { Step } from '../../src/plan/types.js';
@@ -10,7 +10,7 @@ import { clock, settleBy } from '../../src/runtime/clock.js';
 import type { DirectOutput } from '../../src/runtime/direct-output.js';
 import { describeInterruption, describeTimeout } from '../../src/runtime/error-info.js';
 import { tryCall } from '../../src/runtime/errors.js';
-import { readThreadStack } from '../../src/runtime/inspector.js';
+import { readThreadStack } from '../../src/runtime/reach-thread.js';
 import { EXIT_CALLED } from '../../src/runtime/trap-exit.js';
 import { SILENCE_MS, TIMER_JITTER_MS } from '../../src/timing.js';
 import type { EntryOf, HandlerRecord, JournalReader } from './journal-reader.js';

@@ -1,8 +1,8 @@
 // Inside `process.exit()` and in a rescue, a module's data passes through the watchdog. A clone there
 // would double the cost, and keep that thread from watching. So large data is sealed for the way.
-import { workerThreads } from '../runtime/builtins.js';
+import { workerThreads } from '../../runtime/builtins.js';
 import { encodePayload } from './payload.js';
-import type { Payload, Step } from './types.js';
+import type { Payload, Step } from '../types.js';
 
 /** Smaller data is cloned in less time than a channel takes to open. */
 const WORTH_SEALING = 2 ** 14;

@@ -1,14 +1,14 @@
 // What a handler is given, and how that crosses to a module.
 import type { Transferable } from 'node:worker_threads';
-import { util, workerThreads } from '../runtime/builtins.js';
-import { describeError } from '../runtime/error-info.js';
-import { createError, showValue, tryCall } from '../runtime/errors.js';
-import { warn } from '../runtime/output.js';
-import { checkValue } from './check.js';
+import { util, workerThreads } from '../../runtime/builtins.js';
+import { describeError } from '../../runtime/error-info.js';
+import { createError, showValue, tryCall } from '../../runtime/errors.js';
+import { warn } from '../../runtime/output.js';
+import { checkValue } from '../check.js';
 import { copyData } from './copy.js';
 import { cutBuffers, isPinnedInPart, moveView } from './cut-buffers.js';
 import { isException, surveyData, type Survey } from './survey.js';
-import type { Payload, Step } from './types.js';
+import type { Payload, Step } from '../types.js';
 
 export type PickTransfer = (data: never) => unknown;
 export type Pack = (data: unknown) => Payload;

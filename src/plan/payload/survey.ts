@@ -1,7 +1,7 @@
 // One look through a handler's data, which runs none of its getters. It is on the path of every
 // part, and is written to cost a fraction of the clone that follows.
-import { util } from '../runtime/builtins.js';
-import { tryToDescribe } from '../runtime/try-to-describe.js';
+import { util } from '../../runtime/builtins.js';
+import { tryToDescribe } from '../../runtime/try-to-describe.js';
 
 /** The bytes of a buffer that some of its views cover, from the first to the last. */
 export interface Range {

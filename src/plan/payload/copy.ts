@@ -1,5 +1,5 @@
 // A copy of a handler's data, of which a structured clone makes what it would of the original.
-import { util } from '../runtime/builtins.js';
+import { util } from '../../runtime/builtins.js';
 import { findKind, hasGetter, type Container } from './survey.js';
 
 export interface CopyOptions {

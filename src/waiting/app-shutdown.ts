@@ -10,7 +10,7 @@ import {
   listOtherListeners,
   markAsOurs,
   wouldSignalExitAct,
-} from './own-listeners.js';
+} from '../triggers/own-listeners.js';
 
 /**
  * The application's own shutdown, which its listeners for the trigger begin. Without us it would end

@@ -1,8 +1,8 @@
-import { util } from '../runtime/builtins.js';
-import { tryCall } from '../runtime/errors.js';
-import { checkValue, type Rule } from './check.js';
+import { util } from '../../runtime/builtins.js';
+import { tryCall } from '../../runtime/errors.js';
+import { checkValue, type Rule } from '../check.js';
 import { takeSnapshot } from './payload.js';
-import type { Part, PartSource, Payload } from './types.js';
+import type { Part, PartSource, Payload } from '../types.js';
 
 type Pulled = Part | undefined;
 

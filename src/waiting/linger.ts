@@ -3,8 +3,8 @@ import type { Reason } from '../plan/types.js';
 import { roundTime, type Outcome } from '../run/outcome.js';
 import { clock, nextTurn, pollUntil } from '../runtime/clock.js';
 import { DEFAULT_TIMEOUT, SHORT_WAIT_MS } from '../timing.js';
-import type { AppShutdown } from '../triggers/app-shutdown.js';
-import type { FollowedWork } from '../triggers/followed-work.js';
+import type { AppShutdown } from './app-shutdown.js';
+import type { FollowedWork } from './followed-work.js';
 import { listOtherListeners } from '../triggers/own-listeners.js';
 
 export interface LingerOptions {

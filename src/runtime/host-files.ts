@@ -2,6 +2,7 @@
 // thread, so no bundle can hold them.
 import { fs } from './builtins.js';
 import { createError, tryCall } from './errors.js';
+import { checkDescriptors, createRequire } from './file-access.js';
 
 export interface HostFiles {
   thread: string;
@@ -20,28 +21,6 @@ export function findHostFiles(): HostFiles {
 /** For the watchdog, which is started from a string and so has no folder. */
 export function setHostFiles(files: HostFiles): void {
   found = files;
-}
-
-export function createRequire(origin: string | URL): NodeJS.Require {
-  return process.getBuiltinModule('node:module').createRequire(origin);
-}
-
-/** Throws if no file can be opened. Node's loaders report that as a module that does not exist. */
-export function checkDescriptors(): void {
-  try {
-    fs.closeSync(fs.openSync(process.execPath, 'r'));
-  } catch (error) {
-    if (/^E[MN]FILE$/.test(String((error as NodeJS.ErrnoException).code))) throw error;
-  }
-}
-
-/** `new Worker()` fails once the working directory has been removed. */
-export function hasWorkingDirectory(): boolean {
-  try {
-    return Boolean(fs.realpathSync.native('.'));
-  } catch (error) {
-    return (error as NodeJS.ErrnoException).code !== 'ENOENT';
-  }
 }
 
 function locate(): HostFiles {
