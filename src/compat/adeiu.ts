@@ -59,7 +59,7 @@ adeiu.SIGNALS = SIGNALS;
 /** A handler runs once for a signal however often it was registered, under its latest timeout. */
 function update(target: unknown, change: (timeouts: Registration['timeouts']) => void): void {
   const instance = (shared ??= createInstance({
-    policy: { timeout: Infinity, onError: 'continue', sharesDeadline: false, order: 'together' },
+    schedule: { timeout: Infinity, onError: 'continue', sharesDeadline: false, order: 'together' },
     exitCode: ({ status }) => (status === 'ok' ? Number(process.exitCode ?? 0) : 1),
     linger: 2000,
     prependsListeners: true,

@@ -175,7 +175,7 @@ export class CleanupRegistry extends EventEmitter<RegistryEvents> {
       executor: round.executors,
       observer: { attemptEnd },
       // An item fails only by running out of time, so 'stop' concerns the pre hook alone.
-      policy: {
+      schedule: {
         timeout: this.#timeout || Infinity,
         onError: ignorePreError ? 'continue' : 'stop',
         sharesDeadline: false,

@@ -3,28 +3,28 @@ import { Instance, type Behaviour } from '../instance/instance.js';
 import { createHandler, type HandlerOptions } from '../plan/handler.js';
 import { resolveOptions } from '../plan/options.js';
 import type { Report } from '../plan/report-types.js';
-import type { Cause, Policy } from '../plan/types.js';
+import type { Cause, Schedule } from '../plan/types.js';
 
 export interface InstanceOptions extends Pick<
   Behaviour,
   'prependsListeners' | 'hearsLaterTriggers' | 'onNonTerminatingFailure'
 > {
   /** The adapter may go on changing it. */
-  policy: Policy;
+  schedule: Schedule;
   linger: number;
   exitCode: (report: Report) => number;
 }
 
 export function createInstance({
-  policy,
+  schedule,
   linger,
   exitCode,
   ...behaviour
 }: InstanceOptions): Instance {
   const settings = {
     ...resolveOptions({ triggers: [], linger }, process.env.LASTRITES_REPORT),
-    policy,
-    maxThreads: policy.order === 'serial' ? 1 : undefined,
+    schedule,
+    maxThreads: schedule.order === 'serial' ? 1 : undefined,
     // Both libraries let a handler that calls process.exit() choose the code.
     exitCode: (report: Report) =>
       (report.status === 'forced' ? Number(process.exitCode) : exitCode(report)) & 255,

@@ -2,7 +2,7 @@
 import { aDelay, anInteger, aTimeout, checkValue, oneOf } from '../plan/check.js';
 import type { Report } from '../plan/report-types.js';
 import { checkCatchable } from '../plan/triggers.js';
-import type { Policy } from '../plan/types.js';
+import type { Schedule } from '../plan/types.js';
 import { ranOutOfTime } from '../run/outcome.js';
 import { os, util } from '../runtime/builtins.js';
 import { createError, showValue, type CodedError } from '../runtime/errors.js';
@@ -53,7 +53,7 @@ type Target = Handler | URL | string;
 /** A signal's own handler runs ahead of phase 1. */
 const SIGNAL_PHASE = 0;
 
-const policy: Policy = {
+const schedule: Schedule = {
   timeout: 30_000,
   onError: 'continue',
   sharesDeadline: false,
@@ -70,19 +70,19 @@ let hasStopped = false;
 let hasBegunPhases = false;
 
 const instance = createInstance({
-  policy,
+  schedule,
   exitCode: chooseExitCode,
   prependsListeners: false,
   hearsLaterTriggers: true,
   linger: 0,
   onNonTerminatingFailure(rows) {
     // One that is merely slow never ends the process.
-    if (policy.onError === 'stop' && !rows.every(ranOutOfTime)) process.exit(customExitCode ?? 1);
+    if (schedule.onError === 'stop' && !rows.every(ranOutOfTime)) process.exit(customExitCode ?? 1);
   },
 });
 instance.events.on('start', () => trace(`shutting down on ${instance.cause?.trigger ?? 'exit()'}`));
 instance.events.on('handlerEnd', ({ name, status }) => {
-  hasStopped ||= instance.cause !== undefined && status !== 'ok' && policy.onError === 'stop';
+  hasStopped ||= instance.cause !== undefined && status !== 'ok' && schedule.onError === 'stop';
   trace(`${showValue(name)}: ${status}`);
 });
 instance.events.on('handlerStart', ({ phase }) => (hasBegunPhases ||= phase !== SIGNAL_PHASE));
@@ -189,7 +189,7 @@ export function listSignals({ includeSignalHandlers = false }: ListSignalsOption
 
 export function setErrorHandlingStrategy(strategy: ErrorHandlingStrategy): void {
   checkPlainly(() => checkValue('strategy', strategy, oneOf('continue', 'stop')));
-  policy.onError = strategy;
+  schedule.onError = strategy;
 }
 
 export function setShutdownTimeout(timeout: number): void {
@@ -201,7 +201,7 @@ export function setShutdownTimeout(timeout: number): void {
     }),
   );
   if (hasBegunPhases) return;
-  policy.timeout = timeout;
+  schedule.timeout = timeout;
   instance.retime();
 }
 

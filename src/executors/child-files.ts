@@ -11,8 +11,8 @@ import { createInTemporaryFolder, getSpareRoom } from './temporary-files.js';
 const INLINE_BYTES = 2 ** 14;
 /** The data leaves the application this share of the free space, for the moment that it is there. */
 const SPARE_ROOM = 0.25;
-/** Where in the result file the answer to `finish` is, behind the room for a result. */
-export const FINISH_POSITION = 2 ** 18;
+/** Where in the result file the answer to `callExitListeners` is, behind the room for a result. */
+export const EXIT_LISTENERS_POSITION = 2 ** 18;
 
 export class ChildFiles {
   readonly fds: Record<'result' | 'data', number>;

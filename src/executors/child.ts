@@ -1,6 +1,6 @@
 import type { ChildProcess, StdioOptions } from 'node:child_process';
 import type { Socket } from 'node:net';
-import type { Finish } from '../run/ports.js';
+import type { ExitListenersResult } from '../run/ports.js';
 import { fs } from '../runtime/builtins.js';
 import { clock, settleBy } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
@@ -11,7 +11,7 @@ import { findHostFiles } from '../runtime/host-files.js';
 import { killGroup, refusesSignals } from '../runtime/kill-group.js';
 import { getSharedState } from '../runtime/shared-state.js';
 import { findLogFiles, findNonBlocking, makeNonBlocking } from '../runtime/stdio.js';
-import { ChildFiles, encodeRequest, FINISH_POSITION } from './child-files.js';
+import { ChildFiles, encodeRequest, EXIT_LISTENERS_POSITION } from './child-files.js';
 import { ChildOutput, isShareable } from './child-output.js';
 import { createStartEnv } from './host-environment.js';
 import {
@@ -60,7 +60,7 @@ export class Child implements Runner {
   #surroundings!: Surroundings;
   #onStack: ((stack: string) => void) | undefined;
   #answer: ((reply: Reply) => void) | undefined;
-  #finish: Finish | undefined;
+  #exitListenersResult: ExitListenersResult | undefined;
   #crash: ErrorInfo | undefined;
   #isUp = false;
   #isKilled = false;
@@ -85,7 +85,7 @@ export class Child implements Runner {
         if (wasSignalled && !this.#isUp && !this.#isKilled && count < MAX_STARTS)
           return start(count + 1);
         this.kill();
-        this.#finish = this.finished ?? { saved: [] };
+        this.#exitListenersResult = this.exitListenersResult ?? { saved: [] };
         await settleBy(clock.now() + PIPE_CLOSE_MS, closed);
         return this.#crash ?? death;
       });
@@ -105,8 +105,8 @@ export class Child implements Runner {
     return this.gone;
   }
 
-  get finished(): Finish | undefined {
-    return (this.#finish ??= this.#files?.readLine(FINISH_POSITION));
+  get exitListenersResult(): ExitListenersResult | undefined {
+    return (this.#exitListenersResult ??= this.#files?.readLine(EXIT_LISTENERS_POSITION));
   }
 
   async send(request: HostRequest): Promise<Reply> {
@@ -132,9 +132,9 @@ export class Child implements Runner {
     if (this.#isOutputOurs) this.#output?.relay();
   }
 
-  finish(): void {
+  callExitListeners(): void {
     this.#isWatched = false;
-    tryCall(() => this.#child.send({ type: 'finish' }, () => {}));
+    tryCall(() => this.#child.send({ type: 'callExitListeners' }, () => {}));
   }
 
   takeResultSource(): ResultSource {
@@ -228,7 +228,7 @@ export class Child implements Runner {
       const answer = message?.lastrites;
       if (!answer) return;
       this.#isUp = true;
-      if ('saved' in answer) this.#finish = answer;
+      if ('saved' in answer) this.#exitListenersResult = answer;
       else if ('crash' in answer) this.#crash = answer.crash;
       else this.#answer?.(answer);
     });

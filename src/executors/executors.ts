@@ -2,13 +2,13 @@ import type { ResourceLimits } from 'node:worker_threads';
 import { describeReason } from '../plan/reason.js';
 import type { HandlerReport } from '../plan/report-types.js';
 import type { ModuleRef, Payload, Step, Where } from '../plan/types.js';
-import type { Call, Execution, Executor, Finish, Job } from '../run/ports.js';
+import type { Call, Execution, Executor, ExitListenersResult, Job } from '../run/ports.js';
 import { countCores } from '../runtime/cgroup.js';
 import { describeError } from '../runtime/error-info.js';
 import { checkDescriptors, hasWorkingDirectory } from '../runtime/file-access.js';
 import { AfterDeath, findTimeAfterDeath, isLeftForDeath } from './after-death.js';
 import { Child } from './child.js';
-import { awaitFinish, type FinishState } from './exit-listeners.js';
+import { awaitExitListeners, type ExitListenersState } from './exit-listeners.js';
 import { copyEnv } from './host-environment.js';
 import { MainThread } from './main-thread.js';
 import { START_BYTES } from './memory-budget.js';
@@ -95,12 +95,12 @@ export class Executors implements Executor {
     return (step.where === 'main' ? this.#main : this.#poolFor(step)).start(job);
   }
 
-  finishParts(step: Step, limit: number): Promise<Finish> {
-    return awaitFinish(limit, () => [this.pollFinish(step)]);
+  callExitListeners(step: Step, limit: number): Promise<ExitListenersResult> {
+    return awaitExitListeners(limit, () => [this.pollExitListeners(step)]);
   }
 
-  pollFinish(step: Step): FinishState {
-    return this.#poolFor(step).pollFinish(step);
+  pollExitListeners(step: Step): ExitListenersState {
+    return this.#poolFor(step).pollExitListeners(step);
   }
 
   endIdleFunctions(): void {

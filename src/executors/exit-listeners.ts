@@ -1,19 +1,19 @@
 // After a handler's last part, the `exit` listeners of its module run on each host. The hosts are
 // polled, since they may belong to a main thread whose event loop has stopped.
-import type { Finish } from '../run/ports.js';
+import type { ExitListenersResult } from '../run/ports.js';
 import { clock, sleepUntil } from '../runtime/clock.js';
 
-export interface FinishState {
+export interface ExitListenersState {
   /** One for each host that has answered, or died. */
-  answers: Finish[];
+  answers: ExitListenersResult[];
   isComplete: boolean;
 }
 
 /** `poll` gives the state of each pool that has hosts of the handler. */
-export async function awaitFinish(
+export async function awaitExitListeners(
   limit: number,
-  poll: () => FinishState[] | Promise<FinishState[]>,
-): Promise<Finish> {
+  poll: () => ExitListenersState[] | Promise<ExitListenersState[]>,
+): Promise<ExitListenersResult> {
   for (;;) {
     const states = await poll();
     if (states.every(({ isComplete }) => isComplete) || clock.now() >= limit) {

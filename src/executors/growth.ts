@@ -40,11 +40,11 @@ export class Growth {
         const load = (user + system) / 1000 / (clock.now() - since) / this.#cores;
         if (load >= SATURATED && clock.now() < limit) return wait(4 * GROWTH_DELAY_MS);
         // One more turn, for the replies that came in while the main thread was busy.
-        this.#cancel = clock.at(0, () => this.#grow());
+        this.#cancel = clock.onNextTurn(() => this.#grow());
       });
     };
     // If this turn's replies free a runner, it was the main thread that was behind.
-    this.#cancel = clock.at(0, () => {
+    this.#cancel = clock.onNextTurn(() => {
       this.#since = clock.now();
       wait(GROWTH_DELAY_MS - this.#waited);
     });

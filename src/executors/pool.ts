@@ -2,7 +2,7 @@ import type { Step } from '../plan/types.js';
 import type { Execution, Executor, Job } from '../run/ports.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import { isShortOfTasks } from '../runtime/task-limit.js';
-import type { FinishState } from './exit-listeners.js';
+import type { ExitListenersState } from './exit-listeners.js';
 import { Growth } from './growth.js';
 import { failWith } from './invoke.js';
 import { MemoryBudget } from './memory-budget.js';
@@ -35,7 +35,7 @@ export class Pool implements Executor {
   readonly #options: PoolOptions;
   readonly #pending: PendingWork;
   readonly #queue = new Set<Job>();
-  readonly #finishing = new WeakMap<Step, Runner[]>();
+  readonly #askedRunners = new WeakMap<Step, Runner[]>();
   readonly #growth: Growth;
   readonly #memory: MemoryBudget;
   readonly #cores: number;
@@ -76,17 +76,17 @@ export class Pool implements Executor {
     }
   }
 
-  /** The first call has the runners of the handler's parts finish. It needs no event loop. */
-  pollFinish(step: Step): FinishState {
-    let runners = this.#finishing.get(step);
+  /** The first call has the runners of the handler's parts call its `exit` listeners. It needs no event loop. */
+  pollExitListeners(step: Step): ExitListenersState {
+    let runners = this.#askedRunners.get(step);
     if (!runners) {
       runners = [...this.slots].flatMap(({ keptFor, runner }) =>
         keptFor?.step === step ? runner : [],
       );
-      for (const runner of runners) runner.finish();
-      this.#finishing.set(step, runners);
+      for (const runner of runners) runner.callExitListeners();
+      this.#askedRunners.set(step, runners);
     }
-    const answers = runners.flatMap(({ finished }) => finished ?? []);
+    const answers = runners.flatMap((runner) => runner.exitListenersResult ?? []);
     return { answers, isComplete: answers.length === runners.length };
   }
 

@@ -1,7 +1,7 @@
 // The messages between a pool and the thread or child process that hosts its handlers.
 import type { MessagePort } from 'node:worker_threads';
 import type { ModuleRef, Payload, Reason, Signature } from '../plan/types.js';
-import type { Finish, Result } from '../run/ports.js';
+import type { ExitListenersResult, Result } from '../run/ports.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { Fd } from '../runtime/output.js';
 import type { EnvChanges } from './host-environment.js';
@@ -34,7 +34,7 @@ export interface RunRequest extends AttemptId {
 export type HostRequest = ({ type: 'load'; module: ModuleRef } | RunRequest) & { env?: EnvChanges };
 
 /** What a thread is told past piscina, so that it arrives even while a request is open. */
-export type Order = 'finish' | 'stop';
+export type Order = 'callExitListeners' | 'stop';
 
 /** A child's first message under `afterDeath`: what to run if the parent dies first. */
 export interface StandbyRequest {
@@ -91,19 +91,21 @@ export const Cell = {
 
 /** What a thread tells its owner unasked. */
 export type Notice =
-  { fd: Fd; chunk: string | Uint8Array } | { crash: ErrorInfo } | { finish: Finish };
+  | { fd: Fd; chunk: string | Uint8Array }
+  | { crash: ErrorInfo }
+  | { exitListenersResult: ExitListenersResult };
 
 /** A child's messages are wrapped, since the handler and `node --watch` can send their own. */
 export interface ChildMessage {
   /** `crash` is what is about to end it between two requests. */
-  lastrites: Reply | Finish | { crash: ErrorInfo };
+  lastrites: Reply | ExitListenersResult | { crash: ErrorInfo };
 }
 
 /** A child's descriptors beyond the usual four. */
 export const ChildFd = {
   /** A socket that closes when its parent is gone. */
   lifeline: 4,
-  /** An unlinked file for its `ResultCopy` and its `Finish`. */
+  /** An unlinked file for its `ResultCopy` and its `ExitListenersResult`. */
   result: 5,
   /** An unlinked file with large `data`. */
   data: 6,

@@ -1,6 +1,6 @@
 import type { ResourceLimits, Transferable } from 'node:worker_threads';
 import { createCloneError } from '../plan/payload/payload.js';
-import type { Finish } from '../run/ports.js';
+import type { ExitListenersResult } from '../run/ports.js';
 import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import type { LogFiles } from '../runtime/stdio.js';
@@ -24,9 +24,9 @@ export interface Runner {
   /** Passes on what it has printed so far, where that needs no event loop. */
   flush?(): void;
   /** Has the module's `exit` listeners called, after its last part. */
-  finish(): void;
+  callExitListeners(): void;
   /** The answer to that, once there is one. It needs no event loop. */
-  readonly finished: Finish | undefined;
+  readonly exitListenersResult: ExitListenersResult | undefined;
   takeResultSource(): ResultSource;
   kill(): void;
 }
@@ -58,8 +58,8 @@ export function createRefusedRunner(error: ErrorInfo): Runner {
     send: () => reply,
     locate: () => Promise.resolve(undefined),
     takeResultSource: () => ({}),
-    finish() {},
-    finished: { saved: [] },
+    callExitListeners() {},
+    exitListenersResult: { saved: [] },
     kill() {},
   };
 }

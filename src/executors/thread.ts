@@ -1,6 +1,6 @@
 import type { MessagePort, Transferable, Worker } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
-import type { Finish } from '../run/ports.js';
+import type { ExitListenersResult } from '../run/ports.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError, type ErrorInfo } from '../runtime/error-info.js';
@@ -48,7 +48,7 @@ export class Thread implements Runner {
   /** Reading a port during its 'close' event is a segfault (Node 20 to 26). */
   #isPortOpen = true;
   #death: ErrorInfo | undefined;
-  #finish: Finish | undefined;
+  #exitListenersResult: ExitListenersResult | undefined;
   /** Ends the request that is open. */
   #onDeath: ((error: ErrorInfo) => void) | undefined;
 
@@ -135,14 +135,14 @@ export class Thread implements Runner {
     return this.#await(task, request.type === 'run' ? request.part : undefined);
   }
 
-  finish(): void {
-    this.#finish = undefined;
-    this.#port.postMessage('finish' satisfies Order);
+  callExitListeners(): void {
+    this.#exitListenersResult = undefined;
+    this.#port.postMessage('callExitListeners' satisfies Order);
   }
 
-  get finished(): Finish | undefined {
+  get exitListenersResult(): ExitListenersResult | undefined {
     this.flush();
-    return this.#finish ?? (this.#death && { saved: [] });
+    return this.#exitListenersResult ?? (this.#death && { saved: [] });
   }
 
   takeResultSource(): ResultSource {
@@ -204,7 +204,7 @@ export class Thread implements Runner {
         : undefined;
     for (let notice = first ?? receive(); notice; notice = receive()) {
       if ('crash' in notice) this.#death ??= notice.crash;
-      if ('finish' in notice) this.#finish = notice.finish;
+      if ('exitListenersResult' in notice) this.#exitListenersResult = notice.exitListenersResult;
       if (!('chunk' in notice)) continue;
       if (notice.fd !== textFd || typeof notice.chunk !== 'string') writeText();
       textFd = notice.fd;

@@ -1,4 +1,4 @@
-import type { Cause, Policy } from '../plan/types.js';
+import type { Cause, Schedule } from '../plan/types.js';
 import type { Run } from '../run/coordinator.js';
 import type { Outcome } from '../run/outcome.js';
 import type { Clock } from '../runtime/clock.js';
@@ -40,7 +40,7 @@ export interface ExitSteps {
 
 export interface LifecycleEffects {
   clock: Clock;
-  policy: Policy;
+  schedule: Schedule;
   watchdog: Watchdog;
   exit: ExitSteps;
   createRun(cause: Cause, times: RunTimes): Run;
@@ -161,11 +161,11 @@ export class Lifecycle {
     this.#effects.exit.leaveAfterRescue();
   }
 
-  /** Applies a change of the policy's `timeout` to the run in progress. */
+  /** Applies a change of the schedule's `timeout` to the run in progress. */
   retime(): void {
     if (!this.run || !this.#isRunOpen) return;
     if (this.#ending) {
-      this.#ending.deadline = this.run.startedAt + this.#effects.policy.timeout;
+      this.#ending.deadline = this.run.startedAt + this.#effects.schedule.timeout;
       this.#effects.watchdog.arm(this.#ending.deadline);
     }
     this.run.retime();
@@ -180,19 +180,20 @@ export class Lifecycle {
 
   #advance(given: Cause, to: 'alive' | 'ending' | 'insideExit'): void {
     if (this.#stage !== 'alive') return;
-    const { clock, watchdog, policy } = this.#effects;
+    const { clock, watchdog, schedule } = this.#effects;
     // A signal that came while this thread was busy was first, whatever has brought us here.
     const { signal, at = clock.now() } = watchdog.signals.pending ?? {};
     const cause: Cause = signal ? { reason: { type: 'signal', signal }, trigger: signal } : given;
     const isNew = !this.#begun;
     const begun = (this.#begun ??= { run: this.#createRun(cause, at), cause, stage: 'gated' });
     const { run } = begun;
-    if (to !== 'alive') this.#commit(run, to, (run.outcome ? at : run.startedAt) + policy.timeout);
+    if (to !== 'alive')
+      this.#commit(run, to, (run.outcome ? at : run.startedAt) + schedule.timeout);
     if (!isNew) return;
     const appEnded = this.#effects.isAppAwaited() ? this.#awaitApp(run) : undefined;
     this.#effects.onStart(cause);
     // The compatible entry points start their handlers inside the listener, as their originals do.
-    if (policy.order !== 'staggered') return this.#launch();
+    if (schedule.order !== 'staggered') return this.#launch();
     void this.#passGate(cause, appEnded);
   }
 
@@ -216,7 +217,7 @@ export class Lifecycle {
   }
 
   async #awaitApp(run: Run): Promise<void> {
-    run.endApp((await this.#effects.exit.awaitApp(run.awaitApp())) ? 'ok' : 'timeout');
+    run.endApp((await this.#effects.exit.awaitApp(run.beginAppWait())) ? 'ok' : 'timeout');
   }
 
   /**

@@ -226,7 +226,7 @@ export class Traffic implements ConnectionOwner {
     this.#servers.set(server, server.closeIdleConnections?.bind(server));
     const isEnding = new PendingRuns(getSharedState().cells).count > 0;
     // In the next turn, so that the application's own listeners still find an address.
-    if (isEnding || this.#draining > 0) clock.at(0, () => this.#close(server));
+    if (isEnding || this.#draining > 0) clock.onNextTurn(() => this.#close(server));
     else this.stage = 'serving';
   }
 

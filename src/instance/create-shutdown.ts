@@ -77,7 +77,7 @@ export function createShutdown(options: ShutdownOptions = {}): Shutdown {
     );
   }
   if (settings.warm && wantsSignals && !isTested) scheduleWarmUp();
-  const delays = new DelayCheck(instance.plan, settings.policy);
+  const delays = new DelayCheck(instance.plan, settings.schedule);
   const dispose = (): Promise<void> => instance.dispose();
 
   const shutdown: Shutdown = {

@@ -79,8 +79,8 @@ export class Instance {
   constructor(settings: Settings, behaviour: Behaviour) {
     this.#settings = settings;
     this.#behaviour = behaviour;
-    const { policy } = settings;
-    this.plan = new Plan(policy.timeout);
+    const { schedule } = settings;
+    this.plan = new Plan(schedule.timeout);
     const reporter = (this.reporter = new Reporter(settings, behaviour.print, {
       complete: (outcome) => this.exitSequence.complete(outcome),
       onEnd: (report) => this.events.emit('end', report),
@@ -101,12 +101,12 @@ export class Instance {
     this.exitSequence = new ExitSequence(parts);
     this.lifecycle = new Lifecycle({
       clock,
-      policy,
+      schedule,
       watchdog,
       exit: this.exitSequence,
       createRun: (cause, times) => this.#createRun(cause, times),
       isAppAwaited: () => app.isAwaited,
-      findHoldBack: (cause) => findHoldBack(cause, policy.timeout),
+      findHoldBack: (cause) => findHoldBack(cause, schedule.timeout),
       onStart: ({ reason }) => {
         this.#controller?.abort();
         this.events.emit('start', reason);
@@ -200,7 +200,7 @@ export class Instance {
     for (const peer of getSharedState().peers) peer.join(true);
   }
 
-  /** Applies a change of the policy's `timeout` to the run in progress. */
+  /** Applies a change of the schedule's `timeout` to the run in progress. */
   retime(): void {
     this.lifecycle.retime();
   }
@@ -305,10 +305,10 @@ export class Instance {
   }
 
   #createExecutors(): Executors {
-    const { execArgv, policy, maxThreads, resourceLimits } = this.#settings;
+    const { execArgv, schedule, maxThreads, resourceLimits } = this.#settings;
     return new Executors({
       getFlags: () => chooseHostFlags(execArgv),
-      timeout: policy.timeout,
+      timeout: schedule.timeout,
       maxRunners: maxThreads,
       resourceLimits,
       write,
@@ -354,23 +354,23 @@ export class Instance {
       },
     };
     const record = this.watchdog.recordStart(handlers, cause, times);
-    const { policy, reportFile } = this.#settings;
+    const { schedule, reportFile } = this.#settings;
     const onNearEnd = (outcome: Outcome): void => {
       // A thread that has lost the run must not write over the watchdog's report.
       this.watchdog.beatOrPark();
       this.reporter.reportProvisionally(outcome);
     };
     const world = { clock, executor, observer, record, ...(reportFile && { onNearEnd }) };
-    return new Run(handlers, { ...world, ...times, reason, trigger, policy });
+    return new Run(handlers, { ...world, ...times, reason, trigger, schedule });
   }
 
   async #runNonTerminating(handlers: Handler[], cause: Cause): Promise<void> {
-    const { policy, reporter } = this.#settings;
+    const { schedule, reporter } = this.#settings;
     this.exitListener.attach();
     const world = {
       executor: this.executors,
       observer: this.events.observe(),
-      policy: { ...policy },
+      schedule: { ...schedule },
     };
     const failures = await runNonTerminating(handlers, cause, world);
     if (failures.length === 0) return;

@@ -1,5 +1,5 @@
 import { listReserves, type Plan } from '../plan/plan.js';
-import type { Handler, Policy, Step } from '../plan/types.js';
+import type { Handler, Schedule, Step } from '../plan/types.js';
 import { Budget } from '../run/budget.js';
 import { showValue } from '../runtime/errors.js';
 import { warn } from '../runtime/output.js';
@@ -7,13 +7,13 @@ import { warn } from '../runtime/output.js';
 /** Warns of a `drain` whose `delay` would use all of its time, as later registrations can make it. */
 export class DelayCheck {
   readonly #plan: Plan;
-  readonly #policy: Policy;
+  readonly #schedule: Schedule;
   readonly #delays = new Map<Handler, number>();
   #isDue = false;
 
-  constructor(plan: Plan, policy: Policy) {
+  constructor(plan: Plan, schedule: Schedule) {
     this.#plan = plan;
-    this.#policy = policy;
+    this.#schedule = schedule;
   }
 
   /** Looks after the current batch of registrations. */
@@ -47,6 +47,6 @@ export class DelayCheck {
     const [own = 0] = listReserves(steps.filter((step) => step.phase === phase));
     const later = listReserves(steps.filter((step) => step.phase > phase));
     const reserves = later.filter(Boolean);
-    return new Budget(this.#policy, 0).allot(0, own, { count: later.length, reserves }).endsAt;
+    return new Budget(this.#schedule, 0).allot(0, own, { count: later.length, reserves }).endsAt;
   }
 }

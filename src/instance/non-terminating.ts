@@ -12,7 +12,7 @@ import { clock } from '../runtime/clock.js';
 export async function runNonTerminating(
   handlers: readonly Handler[],
   cause: Cause,
-  world: Pick<RunOptions, 'observer' | 'policy'> & { executor: Executors },
+  world: Pick<RunOptions, 'observer' | 'schedule'> & { executor: Executors },
 ): Promise<HandlerReport[]> {
   const copies = handlers.map(({ step, fn, read, parts }) => ({
     fn,

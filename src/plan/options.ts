@@ -17,7 +17,7 @@ import {
 } from './check.js';
 import type { Report } from './report-types.js';
 import { aTriggerList, checkTriggers, DEFAULT_TRIGGERS } from './triggers.js';
-import type { Policy } from './types.js';
+import type { Schedule } from './types.js';
 
 export interface ShutdownOptions {
   /** One deadline in ms, from trigger to exit. Default 9000; `Infinity` is allowed. */
@@ -57,7 +57,7 @@ export interface Settings extends Pick<
   ShutdownOptions,
   'exitCode' | 'maxThreads' | 'resourceLimits' | 'reporter' | 'reportFile' | 'execArgv' | 'linger'
 > {
-  policy: Policy;
+  schedule: Schedule;
   triggers: readonly string[];
   reraise: boolean;
   warm: boolean;
@@ -116,7 +116,7 @@ export function resolveOptions(options: ShutdownOptions, defaultReportFile?: str
   warnOfSeconds('createShutdown()', 'timeout', timeout, 100);
   const reportFile = options.reportFile ?? defaultReportFile;
   return {
-    policy: { timeout, onError, sharesDeadline: true, order: 'staggered' },
+    schedule: { timeout, onError, sharesDeadline: true, order: 'staggered' },
     triggers,
     exitCode: options.exitCode,
     reraise: options.reraise ?? false,

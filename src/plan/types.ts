@@ -129,7 +129,7 @@ export interface Cause {
 }
 
 /** How a run schedules its handlers. */
-export interface Policy {
+export interface Schedule {
   timeout: number;
   onError: 'continue' | 'stop';
   /** Hold time back for the later phases. */

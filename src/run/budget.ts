@@ -1,5 +1,5 @@
 // How the deadline is shared out. docs/guarantees.md explains these figures to users.
-import type { Policy, Step } from '../plan/types.js';
+import type { Schedule, Step } from '../plan/types.js';
 import {
   ABORT_GRACE_MS,
   getShare,
@@ -41,7 +41,7 @@ export class Budget {
   #killBy: number;
 
   /** `previous` is for a run that is resumed. */
-  constructor({ timeout, sharesDeadline }: Policy, startedAt: number, previous?: Allotment) {
+  constructor({ timeout, sharesDeadline }: Schedule, startedAt: number, previous?: Allotment) {
     this.#deadline = startedAt + timeout;
     this.#limit = previous?.limit ?? this.#deadline;
     this.#killBy = previous?.killBy ?? -Infinity;
@@ -93,9 +93,9 @@ export class Budget {
  * When the first phase must start. What comes before it is timed as a phase of its own. `reserves`
  * has one number for each phase.
  */
-export function findLatestStart(policy: Policy, startedAt: number, reserves: number[]): number {
+export function findLatestStart(schedule: Schedule, startedAt: number, reserves: number[]): number {
   const later = { count: reserves.length, reserves: reserves.filter(Boolean) };
-  return new Budget(policy, startedAt).allot(startedAt, 0, later).endsAt;
+  return new Budget(schedule, startedAt).allot(startedAt, 0, later).endsAt;
 }
 
 /** The phase's time for a handler that began at `beganAt`. A module's start is no part of its reserve. */

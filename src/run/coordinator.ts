@@ -1,5 +1,5 @@
 import { listReserves, runsFor } from '../plan/plan.js';
-import type { Handler, Policy, Reason, Step } from '../plan/types.js';
+import type { Handler, Schedule, Reason, Step } from '../plan/types.js';
 import { describeInterruption, type ErrorInfo } from '../runtime/error-info.js';
 import { showValue } from '../runtime/errors.js';
 import { getShare } from '../timing.js';
@@ -12,7 +12,7 @@ import type { PhaseStart, Progress } from './progress.js';
 import { Task, type TaskWorld } from './task.js';
 
 export interface RunOptions extends TaskWorld {
-  policy: Policy;
+  schedule: Schedule;
   /** The event that started the run, for handlers that have `on`. */
   trigger?: string;
   /** How long the signal that started the run had waited, if that is known. */
@@ -67,13 +67,13 @@ export class Run {
   constructor(handlers: Iterable<Handler>, options: RunOptions) {
     this.#options = options;
     const phase = options.earlier?.phase;
-    this.#budget = new Budget(options.policy, options.startedAt, phase);
+    this.#budget = new Budget(options.schedule, options.startedAt, phase);
     this.#current = phase && { number: phase.number, tasks: [], reserve: 0 };
     this.#app = options.earlier?.app;
     this.finished = new Promise((resolve) => (this.#resolve = resolve));
     for (const handler of handlers) this.add(handler);
-    const { clock, policy, startedAt, onNearEnd } = options;
-    const getDeadline = (): number => startedAt + policy.timeout;
+    const { clock, schedule, startedAt, onNearEnd } = options;
+    const getDeadline = (): number => startedAt + schedule.timeout;
     this.#nearEnd =
       onNearEnd && new NearEnd(clock, getDeadline, () => onNearEnd(this.#describeSoFar()));
     this.#nearEnd?.check();
@@ -132,12 +132,12 @@ export class Run {
   }
 
   /** Lets the application's own shutdown go first. Returns the time by which to call `start`. */
-  awaitApp(): number {
-    const { policy, record, startedAt } = this.#options;
+  beginAppWait(): number {
+    const { schedule, record, startedAt } = this.#options;
     record?.({ type: 'app' });
     this.#app = 'awaited';
     return findLatestStart(
-      policy,
+      schedule,
       startedAt,
       this.#ahead.map(({ reserve }) => reserve),
     );
@@ -160,9 +160,9 @@ export class Run {
     return this.finished;
   }
 
-  /** Shares the time out anew, after the policy's `timeout` has been changed. */
+  /** Shares the time out anew, after the schedule's `timeout` has been changed. */
   retime(): void {
-    this.#budget = new Budget(this.#options.policy, this.startedAt);
+    this.#budget = new Budget(this.#options.schedule, this.startedAt);
     if (this.#time) Object.assign(this.#time, this.#allot());
     if (this.#isStarted) this.#nearEnd?.schedule();
   }
@@ -174,7 +174,7 @@ export class Run {
   }
 
   async #runPhases(): Promise<void> {
-    const { earlier, executor, policy, trigger } = this.#options;
+    const { earlier, executor, schedule, trigger } = this.#options;
     for (const task of this.#tasks.values()) if (!runsFor(task.handler.step, trigger)) task.cut();
 
     let resumed = earlier?.phase && this.#resumePhase(earlier.phase);
@@ -183,21 +183,21 @@ export class Run {
       const time = (this.#time = resumed ?? this.#allot());
       resumed = undefined;
       // Modules go first: once on their threads, they run even if a function blocks this one.
-      if (policy.order !== 'serial') tasks.sort((a, b) => isFunction(a) - isFunction(b));
+      if (schedule.order !== 'serial') tasks.sort((a, b) => isFunction(a) - isFunction(b));
       let next = 0;
       while (!this.outcome && (next < tasks.length || this.#active > 0)) {
-        const task = policy.order === 'serial' && this.#active > 0 ? undefined : tasks[next];
+        const task = schedule.order === 'serial' && this.#active > 0 ? undefined : tasks[next];
         if (!task) {
           await new Promise<void>((resolve) => (this.#wake = resolve));
           if (this.#active === 0 && executor.awaitQuiet) await executor.awaitQuiet(time.endsAt);
           continue;
         }
-        if (policy.order === 'serial' && this.#isStopped()) break;
+        if (schedule.order === 'serial' && this.#isStopped()) break;
         next++;
         // After a function that blocked, the next can begin before any timer has had its turn.
         this.#nearEnd?.check();
         this.#launch(task, time);
-        if (policy.order === 'staggered' && isFunction(task)) await Promise.resolve();
+        if (schedule.order === 'staggered' && isFunction(task)) await Promise.resolve();
       }
     }
     this.#finish();
@@ -233,15 +233,15 @@ export class Run {
 
   /** Adds the `shortage`, for a phase that began late. */
   #explain(phase: PhaseStart): PhaseTime {
-    const { policy, startedAt } = this.#options;
+    const { schedule, startedAt } = this.#options;
     const used = phase.at - startedAt;
-    if (!policy.sharesDeadline || used < getShare(policy.timeout)) return phase;
+    if (!schedule.sharesDeadline || used < getShare(schedule.timeout)) return phase;
     let text: string | undefined;
     return { ...phase, shortage: () => (text ??= this.#describeShortage(phase.number, used)) };
   }
 
   #describeShortage(phase: number, used: number): string {
-    const { policy, heardAfter = 0 } = this.#options;
+    const { schedule, heardAfter = 0 } = this.#options;
     const app = (this.#app as Outcome['app'])?.duration ?? 0;
     const handlers = [...this.#tasks.values()]
       .map(({ row }) => row)
@@ -255,7 +255,7 @@ export class Run {
     const who = longest?.duration
       ? `, ${Math.round(longest.duration)} of them by ${longest.name}`
       : '';
-    return `${Math.round(used)} of the ${policy.timeout} ms were used before its turn${who}`;
+    return `${Math.round(used)} of the ${schedule.timeout} ms were used before its turn${who}`;
   }
 
   #launch(task: AnyTask, time: PhaseTime): void {
@@ -295,7 +295,7 @@ export class Run {
   };
 
   #noteEnd({ row }: AnyTask): void {
-    this.#isStoppedByError ||= row.error !== undefined && this.#options.policy.onError === 'stop';
+    this.#isStoppedByError ||= row.error !== undefined && this.#options.schedule.onError === 'stop';
   }
 
   #isStopped(): boolean {

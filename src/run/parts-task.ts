@@ -5,7 +5,7 @@ import { SHORT_WAIT_MS } from '../timing.js';
 import { describeOverrun } from './attempt.js';
 import { findKillTime, secureReserve, type PhaseTime } from './budget.js';
 import { createRow, ranOutOfTime, roundTime } from './outcome.js';
-import type { Finish, Observer } from './ports.js';
+import type { ExitListenersResult, Observer } from './ports.js';
 import type { SourceState, TaskProgress } from './progress.js';
 import { describeLateStart, Task, type TaskWorld } from './task.js';
 
@@ -37,7 +37,7 @@ export class PartsTask {
   /** The parts that ended well, but whose module has `exit` listeners that have yet to run. */
   readonly #held = new Set<number>();
   #hasListeners = false;
-  #saving: Promise<Finish> | undefined;
+  #saving: Promise<ExitListenersResult> | undefined;
   #cancelSave: (() => void) | undefined;
   #known: SourceState;
   #nextIndex: number;
@@ -144,7 +144,7 @@ export class PartsTask {
   #pull(): void {
     const { clock } = this.#world;
     if (clock.now() - this.#turnedAt > MAX_BURST_MS) {
-      this.#cancelTimer = clock.at(0, () => {
+      this.#cancelTimer = clock.onNextTurn(() => {
         this.#turnedAt = clock.now();
         this.#advance();
       });
@@ -233,11 +233,11 @@ export class PartsTask {
   }
 
   /** Has the module's `exit` listeners called, if it has any. */
-  #save(): Promise<Finish> | undefined {
+  #save(): Promise<ExitListenersResult> | undefined {
     if (!this.#hasListeners) return undefined;
     const { clock, executor } = this.#world;
     const limit = Math.max(findKillTime(this.#time, this.#deadline), clock.now() + SHORT_WAIT_MS);
-    return (this.#saving ??= executor.finishParts?.(this.handler.step, limit));
+    return (this.#saving ??= executor.callExitListeners?.(this.handler.step, limit));
   }
 
   /** No part is running, and no more will start. */

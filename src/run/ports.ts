@@ -26,7 +26,7 @@ export interface Result {
 }
 
 /** What came of calling those listeners. */
-export interface Finish {
+export interface ExitListenersResult {
   /** The indexes of the parts whose hosts have called them. */
   saved: number[];
   error?: ErrorInfo;
@@ -64,7 +64,7 @@ export interface Executor {
   /** How many parts of one handler can run at once. */
   readonly width?: number;
   /** Has each host of the handler's parts call its `exit` listeners. Resolves by `limit`. */
-  finishParts?(step: Step, limit: number): Promise<Finish>;
+  callExitListeners?(step: Step, limit: number): Promise<ExitListenersResult>;
   /** Waits, until `limit`, for what the handlers that have ended are still doing, such as output. */
   awaitQuiet?(limit: number): Promise<unknown>;
 }

@@ -5,11 +5,10 @@ import { getOurTimers } from './shared-state.js';
 export interface Clock {
   /** In ms, on a scale that all threads and child processes share. */
   now(): number;
-  /**
-   * Calls back at `time`, never before it and never synchronously: at 0, in the next turn of
-   * the event loop. Returns the cancellation.
-   */
+  /** Calls back at `time`, never before it and never synchronously. Returns the cancellation. */
   at(time: number, callback: () => void): () => void;
+  /** Calls back in the next turn of the event loop. Returns the cancellation. */
+  onNextTurn(callback: () => void): () => void;
 }
 
 /** Node fires a longer timer at once. */
@@ -39,8 +38,10 @@ const origin = IS_HRTIME_SHARED
 /** A monotonic clock, which our threads and child processes all read alike. */
 export const clock: Clock = {
   now: () => origin + readHrtime(),
-  at(time, callback) {
-    if (time !== 0 || startTimer !== startNodeTimer) return setTimerAt(time, callback, true);
+  at: (time, callback) => setTimerAt(time, callback, true),
+  onNextTurn(callback) {
+    // Where `setTimeout` is a fake, `setImmediate` may be one too.
+    if (startTimer !== startNodeTimer) return setTimerAt(0, callback, true);
     const immediate = setImmediate(callback);
     return () => clearImmediate(immediate);
   },
@@ -96,7 +97,7 @@ export function sleepSync(ms: number): void {
 
 /** Resolves in a later turn of the event loop. */
 export function nextTurn(): Promise<void> {
-  return sleepUntil(0);
+  return new Promise((resolve) => clock.onNextTurn(resolve));
 }
 
 /** zone.js runs the callbacks of `then` as each listener returns. It cannot reach an `await`. */

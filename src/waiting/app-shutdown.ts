@@ -128,7 +128,7 @@ export class AppShutdown {
     // Work that cannot be followed, such as on an older socket, shows in that the loop lives on.
     const look = (): void =>
       void (this.#cancelLook = callIfLoopLives(() => (work.hasUsedLoop = true)));
-    runAsOurs(() => clock.at(0, look));
+    runAsOurs(() => clock.onNextTurn(look));
   });
 }
 

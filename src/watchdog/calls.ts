@@ -41,7 +41,7 @@ export function createCalls(targets: CallTargets): Omit<MainThreadCalls, 'resume
     readEnv: copyEnv,
     ping() {},
     releasePart: (id, part) => parts(id).release(part),
-    pollFinish: (id) => executors.pollFinish(handler(id).step),
+    pollExitListeners: (id) => executors.pollExitListeners(handler(id).step),
     closeParts: (id) => parts(id).close(),
     callFunction: (id, call) => callParked(handler(id), { ...call, reason: targets.getReason() }),
     judge: (outcome) => reporter.judge({ ...outcome, reason: targets.getReason() }),

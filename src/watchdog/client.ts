@@ -134,8 +134,8 @@ export class WatchdogClient implements Watchdog {
 
   arm(deadline: number): void {
     const { settings, reporter } = this.#options;
-    const { policy } = settings;
-    this.#journal.record({ type: 'ending', deadline, ownCode: reporter.ownCode, policy });
+    const { schedule } = settings;
+    this.#journal.record({ type: 'ending', deadline, ownCode: reporter.ownCode, schedule });
     this.#start();
     this.#heartbeat.enter(this.#pendingRuns);
     this.#lastResort.setDeadline(deadline);
@@ -217,7 +217,7 @@ export class WatchdogClient implements Watchdog {
   #start(): void {
     if (this.#index !== undefined) return;
     const { settings, reporter } = this.#options;
-    const { policy, stallTimeout, maxThreads, resourceLimits } = settings;
+    const { schedule, stallTimeout, maxThreads, resourceLimits } = settings;
     this.#index = getCallEnds().length;
     getCallEnds().push({
       answer: () => this.#answer(),
@@ -234,7 +234,7 @@ export class WatchdogClient implements Watchdog {
       targets: reporter.targets,
       hasCustomReporter: typeof settings.reporter === 'function',
       logFiles: findLogFiles(),
-      policy,
+      schedule,
       stallTimeout,
       maxThreads,
       resourceLimits,

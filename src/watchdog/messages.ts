@@ -1,9 +1,9 @@
 // What passes between the main thread and its watchdog.
 import type { MessagePort, ResourceLimits } from 'node:worker_threads';
-import type { FinishState } from '../executors/exit-listeners.js';
+import type { ExitListenersState } from '../executors/exit-listeners.js';
 import type { AttemptId, ResultSource, StandbyChild } from '../executors/protocol.js';
 import type { Report } from '../plan/report-types.js';
-import type { Part, Payload, Policy, Reason, Step } from '../plan/types.js';
+import type { Part, Payload, Schedule, Reason, Step } from '../plan/types.js';
 import type { ReportTargets } from '../report/publish.js';
 import type { Outcome } from '../run/outcome.js';
 import type { Call, Result } from '../run/ports.js';
@@ -22,7 +22,7 @@ export interface WatchdogData {
   lastResort: SharedArrayBuffer;
   /** That of this instance among the shared state's `callEnds`. */
   index: number;
-  policy: Policy;
+  schedule: Schedule;
   stallTimeout: number;
   targets: ReportTargets;
   /** Whether `reporter` is a function, which only the main thread can call. */
@@ -49,7 +49,7 @@ export type Entry =
       startedAt: number;
       heardAfter?: number;
     }
-  | { type: 'ending'; deadline: number; ownCode: number; policy: Policy }
+  | { type: 'ending'; deadline: number; ownCode: number; schedule: Schedule }
   | ProgressEntry
   | ({ type: 'dispatch'; source: ResultSource } & AttemptId)
   | { type: 'underTest' }
@@ -65,7 +65,7 @@ export interface MainThreadCalls {
   read(id: number, part?: number): Payload;
   pullPart(id: number, part: number): Part | undefined;
   releasePart(id: number, part: number): void;
-  pollFinish(id: number): FinishState;
+  pollExitListeners(id: number): ExitListenersState;
   closeParts(id: number): void;
   readEnv(): NodeJS.ProcessEnv;
   ping(): void;
@@ -92,7 +92,7 @@ export const RUNS_USER_CODE: Record<keyof MainThreadCalls, boolean> = {
   announce: true,
   halt: false,
   releasePart: false,
-  pollFinish: false,
+  pollExitListeners: false,
   readEnv: false,
   ping: false,
   resume: false,

@@ -19,6 +19,7 @@ export function createLifecycle(options) {
   const timers = new Set();
   const clock = {
     now: () => now,
+    onNextTurn: (callback) => clock.at(0, callback),
     at(time, callback) {
       const timer = { time, callback };
       timers.add(timer);
@@ -80,7 +81,7 @@ export function createLifecycle(options) {
     else end();
   }
 
-  const policy = { timeout, onError: 'continue', sharesDeadline: true, order };
+  const schedule = { timeout, onError: 'continue', sharesDeadline: true, order };
   const handlers = takes.map((_, phase) => createHandler(() => {}, { phase }, 'context'));
   const executor = {
     start(job) {
@@ -91,7 +92,7 @@ export function createLifecycle(options) {
   };
   const lifecycle = new Lifecycle({
     clock,
-    policy,
+    schedule,
     watchdog,
     exit: {
       begin() {},
@@ -111,7 +112,7 @@ export function createLifecycle(options) {
     },
     createRun({ reason }, times) {
       note('create');
-      return new Run(handlers, { clock, executor, observer: {}, policy, reason, ...times });
+      return new Run(handlers, { clock, executor, observer: {}, schedule, reason, ...times });
     },
     isAppAwaited: () => isAppAwaited,
     findHoldBack: () => holdBack,

@@ -11,7 +11,7 @@ import { buildReport } from '../../src/report/build.ts';
  * With `parts`, each item is its own act. With `options.takeOverAt`, a second run takes over from the
  * first after that many timers have fired, and `options.stuckFor` ms later.
  */
-export function createWorld(specs, policy = {}, { takeOverAt, stuckFor = 0, ...options } = {}) {
+export function createWorld(specs, schedule = {}, { takeOverAt, stuckFor = 0, ...options } = {}) {
   let now = 0;
   let isTakenOver = false;
   const timers = new Set();
@@ -21,7 +21,11 @@ export function createWorld(specs, policy = {}, { takeOverAt, stuckFor = 0, ...o
     if (time !== Infinity) timers.add(timer);
     return () => timers.delete(timer);
   };
-  const createClock = (owner) => ({ now: () => now, at: (...args) => at(...args, owner) });
+  const createClock = (owner) => ({
+    now: () => now,
+    at: (...args) => at(...args, owner),
+    onNextTurn: (callback) => at(0, callback, owner),
+  });
   const log = [];
   const note = (type, { step }, more) => log.push({ type, name: step.name, at: now, ...more });
   /** The latest attempt of each handler and part. */
@@ -87,12 +91,12 @@ export function createWorld(specs, policy = {}, { takeOverAt, stuckFor = 0, ...o
       clock: createClock(owner),
       executor: createExecutor(owner),
       observer: { handlerEnd: (step) => note('row', { step }) },
-      policy: {
+      schedule: {
         timeout: 1000,
         onError: 'continue',
         sharesDeadline: true,
         order: 'staggered',
-        ...policy,
+        ...schedule,
       },
       reason: { type: 'manual' },
       startedAt: 0,

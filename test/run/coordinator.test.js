@@ -270,11 +270,11 @@ for (const [timeout, at] of [
 ]) {
   test(`a run whose timeout is changed to ${timeout} tells how it stands near the new deadline`, async (t) => {
     const told = [];
-    const policy = { timeout: 1000, onError: 'continue', sharesDeadline: false, order: 'serial' };
+    const schedule = { timeout: 1000, onError: 'continue', sharesDeadline: false, order: 'serial' };
     const onNearEnd = ({ duration }) => told.push(duration);
-    const world = createWorld([{ does: hang }], {}, { policy, onNearEnd });
+    const world = createWorld([{ does: hang }], {}, { schedule, onNearEnd });
     world.clock.at(10, () => {
-      policy.timeout = timeout;
+      schedule.timeout = timeout;
       world.run.retime();
     });
     await world.finish();

@@ -116,8 +116,8 @@ test('a provisional report has the skips that are certain, and leaves the rest o
 });
 
 /** Registers a chain in the midst of phase 5, which all of it then joins. */
-function joinLate(first, policy, afterwards) {
-  const world = createWorld([{ name: 'long', phase: 5, does: [{ takes: 20 }] }], policy);
+function joinLate(first, schedule, afterwards) {
+  const world = createWorld([{ name: 'long', phase: 5, does: [{ takes: 20 }] }], schedule);
   world.clock.at(10, () => {
     const handlers = chain(first).map(world.make);
     for (const handler of handlers) world.run.add(handler);
@@ -165,7 +165,7 @@ const handler = (where) =>
     picks: fc.array(fc.nat(20), { maxLength: 2 }),
   });
 const plan = (where) => fc.array(handler(where), { minLength: 3, maxLength: 7 }).map(toSpecs);
-const policy = fc.record({
+const schedule = fc.record({
   timeout: fc.integer({ min: 1000, max: 9000 }),
   onError: fc.constantFrom('continue', 'continue', 'stop'),
   sharesDeadline: fc.boolean(),
@@ -213,7 +213,7 @@ function holds(title, arbitraries, check) {
 
 holds(
   'a handler begins only once all that it needs are ok, with a takeover at any step',
-  [plan(anywhere), policy, fc.oneof(fc.constant(0), fc.nat(3000))],
+  [plan(anywhere), schedule, fc.oneof(fc.constant(0), fc.nat(3000))],
   async (specs, rules, stuckFor) => {
     const whole = await simulate(specs, rules);
     checkNeeds(whole, specs);
@@ -224,7 +224,7 @@ holds(
 
 holds(
   'the same holds for handlers that are registered during the run',
-  [plan(anywhere), policy, fc.oneof(fc.constant(0), fc.nat(3000))],
+  [plan(anywhere), schedule, fc.oneof(fc.constant(0), fc.nat(3000))],
   async (specs, rules, stuckFor) => {
     for (let takeOverAt = 1, steps = Infinity; takeOverAt <= steps; takeOverAt++) {
       const long = { name: 'long', phase: 3, does: [{ takes: 20 }] };
@@ -250,7 +250,7 @@ holds(
 
 holds(
   'a takeover changes no row of a plan of modules',
-  [plan(fc.constant('thread')), policy],
+  [plan(fc.constant('thread')), schedule],
   async (specs, rules) => {
     const whole = await simulate(specs, rules);
     for (let takeOverAt = 0; takeOverAt < whole.steps; takeOverAt++)
@@ -260,7 +260,7 @@ holds(
 
 holds(
   'the other handlers, and the exit code, fare as if a skipped handler had done nothing',
-  [plan(anywhere), policy],
+  [plan(anywhere), schedule],
   async (specs, rules) => {
     const { rows, report } = await simulate(specs, rules);
     const isSkipped = ({ needs }) => needs.some((need) => rows[need].status !== 'ok');

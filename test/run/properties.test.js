@@ -18,7 +18,7 @@ const handler = fc.record({
 const plan = fc
   .array(handler, { maxLength: 12 })
   .map((specs) => specs.map((spec, index) => ({ ...spec, name: `h${index}` })));
-const policy = fc.record({
+const schedule = fc.record({
   timeout: fc.integer({ min: 100, max: 9000 }),
   onError: fc.constantFrom('continue', 'stop'),
   sharesDeadline: fc.boolean(),
@@ -27,7 +27,7 @@ const policy = fc.record({
 
 function holds(title, check, override = {}) {
   test(title, async (t) => {
-    const property = fc.asyncProperty(plan, policy, async (specs, rules) =>
+    const property = fc.asyncProperty(plan, schedule, async (specs, rules) =>
       check({ ...(await simulate(specs, { ...rules, ...override })), specs, rules }),
     );
     await t.notThrowsAsync(fc.assert(property, { seed: 20_261_218, numRuns: 400 }));

@@ -18,7 +18,7 @@ const handler = (where) =>
     does: fc.array(act, { minLength: 1, maxLength: 4 }),
     source: fc.constantFrom('none', 'none', 'array', 'generator', 'throws'),
   });
-const policy = fc.record({
+const schedule = fc.record({
   timeout: fc.integer({ min: 1000, max: 9000 }),
   onError: fc.constantFrom('continue', 'stop'),
   sharesDeadline: fc.boolean(),
@@ -44,7 +44,7 @@ function toSpec({ source, does: acts, ...spec }, index) {
 function holds(title, where, check, stuckFor = fc.constant(0)) {
   test(title, async (t) => {
     const plan = fc.array(handler(where), { maxLength: 6 }).map((all) => all.map(toSpec));
-    const property = fc.asyncProperty(plan, policy, stuckFor, async (specs, rules, ms) => {
+    const property = fc.asyncProperty(plan, schedule, stuckFor, async (specs, rules, ms) => {
       const whole = await simulate(specs, rules);
       for (let takeOverAt = 0; takeOverAt < whole.steps; takeOverAt++)
         check(await simulate(specs, rules, { takeOverAt, stuckFor: ms }), whole, specs);

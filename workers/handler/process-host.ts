@@ -1,5 +1,5 @@
 // The main file of a child under `isolate: 'process'`.
-import { decodeRequest, FINISH_POSITION } from '../../src/executors/child-files.js';
+import { decodeRequest, EXIT_LISTENERS_POSITION } from '../../src/executors/child-files.js';
 import {
   ChildFd,
   IGNORED_SIGNALS,
@@ -20,7 +20,7 @@ import { DeathPlan } from './after-death.js';
 import { replaceStreams } from './child-output.js';
 import { Guard } from './guard.js';
 import { watchForLeftovers } from './leftovers.js';
-import { copyResult, copyResultsTo, finishParts, serve } from './serve.js';
+import { copyResult, copyResultsTo, saveHeldParts, serve } from './serve.js';
 
 let guard: Guard;
 let isServing = false;
@@ -53,9 +53,9 @@ function start(): void {
   });
   process.on(
     'message',
-    (request: HostRequest | StandbyRequest | { type: 'finish' } | { type: 'end' }) => {
+    (request: HostRequest | StandbyRequest | { type: 'callExitListeners' } | { type: 'end' }) => {
       if (request.type === 'end') return killGroup(process.pid);
-      if (request.type === 'finish') return finish();
+      if (request.type === 'callExitListeners') return saveAndReply();
       if (request.type === 'standby')
         return deathPlan.standBy({ ...request, run: decodeRequest(request.run, ChildFd.data) });
       if (request.type === 'run') deathPlan.noteRun(request);
@@ -82,9 +82,9 @@ function runAfterDeath(deathPlan: DeathPlan): void {
   void serve(request).then(answer);
 }
 
-function finish(): void {
-  const result = finishParts();
-  saveLine(result, FINISH_POSITION);
+function saveAndReply(): void {
+  const result = saveHeldParts();
+  saveLine(result, EXIT_LISTENERS_POSITION);
   send(result);
 }
 

@@ -10,7 +10,7 @@ import type {
 import { crashWith, describeDeath } from '../../src/executors/runner.js';
 import { reviveReason } from '../../src/plan/reason.js';
 import { unseal } from '../../src/plan/payload/seal.js';
-import type { Finish, Result } from '../../src/run/ports.js';
+import type { ExitListenersResult, Result } from '../../src/run/ports.js';
 import { clock, nextTurn } from '../../src/runtime/clock.js';
 import { describeError, describeTimeout } from '../../src/runtime/error-info.js';
 import { DEFAULT_TIMEOUT } from '../../src/timing.js';
@@ -70,7 +70,7 @@ export function warmUp(): Promise<Reply> {
 }
 
 /** Calls the module's `exit` listeners, after its last part. */
-export function finishParts(): Finish {
+export function saveHeldParts(): ExitListenersResult {
   try {
     callExitListeners();
     return { saved: heldParts.splice(0) };

@@ -13,7 +13,7 @@ import { markAsHost } from '../../src/runtime/host-mark.js';
 import type { Fd } from '../../src/runtime/output.js';
 import { keepOpen } from './keep-open.js';
 import { listExitListeners, watchForLeftovers } from './leftovers.js';
-import { copyResult, copyResultsTo, finishParts, serve, warmUp } from './serve.js';
+import { copyResult, copyResultsTo, saveHeldParts, serve, warmUp } from './serve.js';
 
 /** A thread that is this many writes ahead of its owner gives it a moment to catch up. */
 const BURST = 500;
@@ -54,7 +54,7 @@ function attach({ port, resultPort, cells: shared }: Attach): Promise<Reply> {
   });
   watchForAddons(() => Atomics.store(cells, Cell.hasAddon, 1));
   port.on('message', (order: Order) =>
-    order === 'stop' ? stop() : post({ finish: finishParts() }),
+    order === 'stop' ? stop() : post({ exitListenersResult: saveHeldParts() }),
   );
   port.unref();
   watchForLeftovers();

@@ -2,7 +2,7 @@ import type { MessagePort } from 'node:worker_threads';
 import { readJsonLine } from '../../src/executors/child-files.js';
 import type { ResultCopy } from '../../src/executors/protocol.js';
 import { listReserves, runsFor } from '../../src/plan/plan.js';
-import type { Policy, Step } from '../../src/plan/types.js';
+import type { Schedule, Step } from '../../src/plan/types.js';
 import { findLatestStart } from '../../src/run/budget.js';
 import type { Result } from '../../src/run/ports.js';
 import { Progress, type TaskProgress } from '../../src/run/progress.js';
@@ -39,8 +39,8 @@ export class JournalReader {
     this.signals = signals;
   }
 
-  get policy(): Policy {
-    return this.latest.ending?.policy ?? this.#data.policy;
+  get schedule(): Schedule {
+    return this.latest.ending?.schedule ?? this.#data.schedule;
   }
 
   /** How the run began, or would have if the main thread had heard the signal. Nothing for a stall. */
@@ -59,18 +59,19 @@ export class JournalReader {
   get deadline(): number {
     // A signal that joins a run() keeps that run's deadline.
     const from = this.isRunning ? this.latest.start?.startedAt : this.signals.pending?.at;
-    return this.latest.ending?.deadline ?? (from ?? clock.now()) + this.policy.timeout;
+    return this.latest.ending?.deadline ?? (from ?? clock.now()) + this.schedule.timeout;
   }
 
   /** When the main thread's time for what it is doing is up. */
   get dueAt(): number {
-    const { deadline, policy } = this;
+    const { deadline, schedule } = this;
     if (deadline === Infinity) return this.#findLastTimeout();
     const open = this.listOpen();
     if (this.latest.finished || (!this.latest.ending && open.length === 0)) return deadline;
     const reserves = listReserves(open.map(({ step }) => step));
     const endsAt =
-      this.progress.phase?.endsAt ?? findLatestStart(policy, deadline - policy.timeout, reserves);
+      this.progress.phase?.endsAt ??
+      findLatestStart(schedule, deadline - schedule.timeout, reserves);
     return Math.min(endsAt, deadline);
   }
 

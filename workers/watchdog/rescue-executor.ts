@@ -1,11 +1,11 @@
 import { isLeftForDeath } from '../../src/executors/after-death.js';
 import { killStandby } from '../../src/executors/child.js';
 import type { Executors } from '../../src/executors/executors.js';
-import { awaitFinish } from '../../src/executors/exit-listeners.js';
+import { awaitExitListeners } from '../../src/executors/exit-listeners.js';
 import { Spool } from '../../src/executors/spool.js';
 import type { HandlerReport } from '../../src/plan/report-types.js';
 import type { Step } from '../../src/plan/types.js';
-import type { Call, Execution, Executor, Finish, Job } from '../../src/run/ports.js';
+import type { Call, Execution, Executor, ExitListenersResult, Job } from '../../src/run/ports.js';
 import { clock, settleBy } from '../../src/runtime/clock.js';
 import type { DirectOutput } from '../../src/runtime/direct-output.js';
 import { describeInterruption, describeTimeout } from '../../src/runtime/error-info.js';
@@ -90,11 +90,11 @@ export class RescueExecutor implements Executor {
   }
 
   /** The parts from before the takeover ran on the main thread's runners. */
-  finishParts(step: Step, limit: number): Promise<Finish> {
-    return awaitFinish(limit, async () => {
-      const own = this.#executors.pollFinish(step);
+  callExitListeners(step: Step, limit: number): Promise<ExitListenersResult> {
+    return awaitExitListeners(limit, async () => {
+      const own = this.#executors.pollExitListeners(step);
       const theirs =
-        this.#begunParts.has(step.id) && (await this.#main.ask(['pollFinish', step.id]));
+        this.#begunParts.has(step.id) && (await this.#main.ask(['pollExitListeners', step.id]));
       return theirs ? [own, theirs] : [own];
     });
   }

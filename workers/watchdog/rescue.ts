@@ -37,7 +37,7 @@ export class Rescue {
     setUpYarn(flags);
     this.#executors = new Executors({
       getFlags: () => flags,
-      timeout: journal.policy.timeout,
+      timeout: journal.schedule.timeout,
       maxRunners: data.maxThreads,
       resourceLimits: data.resourceLimits,
       write: this.#output.write,
@@ -115,7 +115,7 @@ export class Rescue {
   }
 
   #createRun(main: MainThreadLink, executor: RescueExecutor): Run {
-    const { records, start, policy, progress } = this.#journal;
+    const { records, start, schedule, progress } = this.#journal;
     const findObstacle = ({ id, module, source }: Step): ErrorInfo | undefined => {
       const needsMain = !module || (source !== 'none' && !records.get(id)?.value);
       return needsMain && !main.isReachable ? describeTimeout(MAIN_STUCK) : undefined;
@@ -133,7 +133,7 @@ export class Rescue {
       record(entry) {
         if (entry.type === 'phase') executor.phaseEndsAt = entry.phase.endsAt;
       },
-      policy,
+      schedule,
       earlier: progress,
       findObstacle,
       onNearEnd: (outcome) => this.#ending?.reportProvisionally(outcome),

@@ -77,7 +77,7 @@ function onSignal(signal: NodeJS.Signals): void {
   const now = clock.now();
   const isEnding = heartbeat.isArmed || heartbeat.owner !== 'main';
   if (!isEnding && !signals.pending) {
-    lastResort.setDeadline(now + data.policy.timeout);
+    lastResort.setDeadline(now + data.schedule.timeout);
     signals.pending = { signal, at: now };
     // Another instance must not end the process while this one waits for the main thread.
     heartbeat.enter(pendingRuns);
