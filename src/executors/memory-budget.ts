@@ -7,7 +7,7 @@ const MB = 2 ** 20;
 /** A thread takes about 11 MB as it starts, and a child, with its guard thread, about 25. */
 export const START_BYTES = { thread: 12 * MB, process: 28 * MB };
 /** What a runner's heap may grow by while it works, before V8 sees a reason to collect. */
-const WORK_BYTES = 24 * MB;
+const WORK_BYTES = 16 * MB;
 /** How long a reading is good for. It takes a few files to make one. */
 const FRESH_MS = 10;
 

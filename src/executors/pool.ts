@@ -1,5 +1,6 @@
 import type { Step } from '../plan/types.js';
 import type { Execution, Executor, Job } from '../run/ports.js';
+import { clock } from '../runtime/clock.js';
 import type { ErrorInfo } from '../runtime/error-info.js';
 import { isShortOfTasks } from '../runtime/task-limit.js';
 import type { ExitListenersState } from './exit-listeners.js';
@@ -26,6 +27,8 @@ export interface PoolOptions extends SlotOptions {
 
 /** How many runners are kept ready for a handler's `parts`. More start as its items wait for them. */
 const READY_FOR_PARTS = 2;
+/** A module that takes this long to load is slow to. */
+const SLOW_LOAD_MS = 150;
 
 /** Gives each module handler a runner to itself, and keeps no more runners than the plan needs. */
 export class Pool implements Executor {
@@ -239,7 +242,7 @@ export class Pool implements Executor {
     if (free) return free;
     const isDue =
       mayGrow || this.slots.size < this.#cores || idle.some((one) => !one.canServe(module));
-    const hasRoom = (): boolean => busy === 0 || this.#memory.allows(1, this.#countStarting() + 1);
+    const hasRoom = (): boolean => busy === 0 || this.#memory.allows(0, this.#countStarting() + 1);
     return isDue && hasRoom() ? this.#addSlot() : undefined;
   }
 
@@ -252,16 +255,28 @@ export class Pool implements Executor {
     const ready = this.#listIdle().filter((one) => !(one.startedFor && one.loading));
     const free = pickSlot(ready, step, module);
     if (free) return this.#memory.allows(busy + 1, starting) ? free : undefined;
-    // A start takes 50 ms or more, so on many cores several go at once: half as many as are at work.
-    const isDue = mayGrow && !this.#hasFailedToGrow && starting < Math.max(1, busy >> 1);
+    const isDue = mayGrow && !this.#hasFailedToGrow && starting < this.#countStartsAtOnce(busy);
     const count = busy + starting + 1;
     if (!isDue || count > Math.min(this.#options.width, this.#max)) return undefined;
     if (!this.#memory.allows(count, starting + 1, seenBytes)) return undefined;
     if (count > READY_FOR_PARTS && isShortOfTasks()) return undefined;
     const slot = this.#addSlot();
     slot.startedFor = step;
-    void Promise.resolve(slot.load(module)).then(() => this.balance());
+    void Promise.resolve(slot.load(module)).then(() => {
+      if (slot.isSpent && slot.startedFor) this.#hasFailedToGrow = true;
+      this.balance();
+    });
     return undefined;
+  }
+
+  /**
+   * A start takes 50 ms or more, and only one part is known to be waiting. The more are at work, and the
+   * longer the module takes to load, the more it pays to start several runners at once.
+   */
+  #countStartsAtOnce(busy: number): number {
+    const loading = [...this.slots].filter((slot) => slot.startedFor && slot.loading);
+    const loadMs = Math.max(0, ...loading.map(({ loadBeganAt }) => clock.now() - loadBeganAt));
+    return Math.max(1, busy - READY_FOR_PARTS) + Math.floor(loadMs / SLOW_LOAD_MS) ** 2;
   }
 
   #listBusy(): Slot[] {
@@ -299,10 +314,8 @@ export class Pool implements Executor {
     this.slots.add(slot);
     void runner.started.then(({ error }) => {
       slot.isStarted = true;
-      // The parts go on where they are running.
-      if (error && slot.startedFor && !slot.isSpent) this.#hasFailedToGrow = slot.isSpent = true;
       // Where no runner can start, each module gets that as its failure, and none is tried again.
-      if (error && !slot.isSpent) {
+      if (error && !slot.isSpent && !slot.startedFor) {
         for (const module of this.#pending.modules()) slot.blame(module, error);
         slot.isSpent = true;
         this.#isWarm = false;

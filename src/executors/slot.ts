@@ -37,6 +37,7 @@ export class Slot {
   job: Job | undefined;
   /** The module that the runner is loading. A module's top level can hang, so it takes no other. */
   loading: Module | undefined;
+  loadBeganAt = Infinity;
   /** The `parts` handler that the runner is kept for, and whether that left handles or listeners. */
   keptFor: { step: Step; isDirty: boolean } | undefined;
   /**
@@ -147,9 +148,10 @@ export class Slot {
   async #load(module: Module): Promise<void> {
     const { loadTimeout } = this.#options;
     this.loading = module;
-    const loading = this.runner.started.then((started) =>
-      started.error ? started : this.#send({ type: 'load', module: module.ref }),
-    );
+    const loading = this.runner.started.then((started) => {
+      this.loadBeganAt = clock.now();
+      return started.error ? started : this.#send({ type: 'load', module: module.ref });
+    });
     const reply = await settleBy(clock.now() + loadTimeout, loading);
     this.loading = undefined;
     this.#startTook ??= clock.now() - this.#createdAt;
@@ -158,7 +160,9 @@ export class Slot {
     if (reply?.status === 'ok') module.hasLoaded = true;
     // A slot that the pool retired in mid-load says nothing about the module.
     if (this.isSpent || reply?.status === 'ok') return;
-    this.isSpent = reply?.status !== 'failed';
+    this.isSpent = reply?.status !== 'failed' || this.startedFor !== undefined;
+    // The parts go on where they are running. A deploy may have removed the file since those loaded it.
+    if (this.startedFor) return;
     this.blame(module, reply?.error ?? describeTimeout(`still loading after ${loadTimeout} ms`));
   }
 }

@@ -36,7 +36,8 @@ export function findMemoryLeft(read: Read = readText): number {
     // In v1 the counts that include the groups below come last, and begin with `total_`.
     const count = (name: string): number =>
       Number([...stat.matchAll(new RegExp(`^(?:total_)?${name} (\\d+)`, 'gm'))].at(-1)?.[1] ?? 0);
-    left = Math.min(left, most - used + count('active_file') + count('inactive_file'));
+    const cache = count('active_file') + count('inactive_file') + count('slab_reclaimable');
+    left = Math.min(left, most - used + cache);
   }
   return left;
 }

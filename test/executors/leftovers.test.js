@@ -146,3 +146,21 @@ test('a handler that fails with a write under way does not pass its thread on', 
   );
   t.deepEqual(lines, ['false']);
 });
+
+test('a Blob that a module has read to its end holds nothing up, beside a busy pool', async (t) => {
+  const source = `${HEAD}
+    export default async () => void (await (await fs.openAsBlob('h.js')).text())`;
+  const result = await shutDown(
+    t,
+    ({ createShutdown }) => {
+      const fs = process.getBuiltinModule('fs');
+      process.getBuiltinModule('child_process').execSync('mkfifo fifo');
+      fs.readFile('fifo', () => {});
+      const shutdown = createShutdown().on('end', () => fs.writeFileSync('fifo', ''));
+      shutdown.register('./h.js');
+      return shutdown;
+    },
+    { files: { 'h.js': source } },
+  );
+  t.deepEqual([result.code, statuses(result)], [0, { h: 'ok' }]);
+});

@@ -29,11 +29,15 @@ const FILES = {
     fs.readFileSync = (file, ...rest) => (isFaked(file) ? files[file] : readFileSync(file, ...rest));`,
 };
 
-async function flush({ createShutdown, args: { count, part, isolate, maxThreads, handlers = 0 } }) {
+async function flush({
+  createShutdown,
+  args: { count, part, isolate, maxThreads, handlers = 0, isRemoved },
+}) {
   const shutdown = createShutdown({ timeout: 25_000, maxThreads });
   if (count) shutdown.register('./h.js', { isolate, parts: () => Array(count).fill(part) });
   for (let left = handlers; left > 0; left--) shutdown.register('./h.js', { data: part });
   await shutdown.ready();
+  if (isRemoved) process.getBuiltinModule('fs').rmSync('h.js');
   process.getBuiltinModule('fs').appendFileSync('appended', 'ready\n');
 }
 
@@ -71,7 +75,7 @@ for (const [title, cgroup, options, atOnce] of [
   ['maxThreads', {}, { maxThreads: 3 }, 3],
   ['a CPU quota', { 'cpu.max': '250000 100000' }, {}, 3],
   ['half a core', { 'cpu.max': '50000 100000' }, {}, 1],
-  ['the memory that is left', { 'memory.max': 200 * MB, 'memory.current': 100 * MB }, {}, 3],
+  ['the memory that is left', { 'memory.max': 200 * MB, 'memory.current': 130 * MB }, {}, 3],
   ['memory that is all but gone', { 'memory.max': 128 * MB, 'memory.current': 127 * MB }, {}, 1],
 ]) {
   test(`on 16 cores, ${title} lets ${atOnce} parts run at once`, async (t) => {
@@ -81,9 +85,19 @@ for (const [title, cgroup, options, atOnce] of [
 }
 
 test('handlers take turns where memory is short, and all of them run', async (t) => {
-  const cgroup = { 'memory.max': 128 * MB, 'memory.current': 110 * MB };
+  const cgroup = { 'memory.max': 128 * MB, 'memory.current': 120 * MB };
   const result = await run(t, { cores: 16, cgroup }, { handlers: 4, part: { ms: 100 } });
   t.like(result, { idle: 1, atOnce: 1 });
+});
+
+test('with room for a thread and little more, a handler that hangs holds up no other', async (t) => {
+  const cgroup = { 'memory.max': 128 * MB, 'memory.current': 110 * MB };
+  t.is((await run(t, { cores: 2, cgroup }, { handlers: 2, part: { ms: 20, until: 2 } })).atOnce, 2);
+});
+
+test('where a further thread cannot load the module, the parts go on where they are', async (t) => {
+  const args = { count: 30, part: { ms: 100 }, isRemoved: true };
+  t.like(await run(t, { cores: 8 }, args), { started: 2, atOnce: 2 });
 });
 
 test('on half a core, handlers that wait still run side by side', async (t) => {

@@ -36,7 +36,8 @@ export function countFileRequests(): number {
 
 export function hasOpenRequest(): boolean {
   for (const [id, { resource, madeAt }] of fileRequests) {
-    if (resource.deref() && mayStillCallBack(madeAt)) return true;
+    const request = resource.deref();
+    if (request && hasCallback(request) && mayStillCallBack(madeAt)) return true;
     fileRequests.delete(id);
   }
   // The hook cannot follow the rest: a write under TLS never reaches `after`, and Deno calls no hook.
@@ -71,6 +72,14 @@ export function followChains(onStep: () => void): () => void {
   };
   const hook = createHook(options).enable();
   return () => void hook.disable();
+}
+
+/**
+ * A stream over a file, as of `fs.openAsBlob`, reads through a request that it keeps for reuse. That
+ * never reaches `after`, and it alone of its class has no `oncomplete`, which is undocumented.
+ */
+function hasCallback(request: object): boolean {
+  return request.constructor.name !== 'FSReqCallback' || 'oncomplete' in request;
 }
 
 function listRequests(): object[] {
