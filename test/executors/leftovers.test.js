@@ -149,7 +149,8 @@ test('a handler that fails with a write under way does not pass its thread on', 
 
 test('a Blob that a module has read to its end holds nothing up, beside a busy pool', async (t) => {
   const source = `${HEAD}
-    export default async () => void (await (await fs.openAsBlob('h.js')).text())`;
+    fs.writeFileSync('large', Buffer.alloc(1e6));
+    export default async () => void (globalThis.kept = await new Response(await fs.openAsBlob('large')).text())`;
   const result = await shutDown(
     t,
     ({ createShutdown }) => {

@@ -8,6 +8,7 @@ import { mayStillCallBack } from '../../src/waiting/file-requests.js';
 import type { Resource } from '../../src/waiting/resources.js';
 
 interface FileRequest {
+  type: string;
   /** Weak, so that the request of a call that threw can be collected. */
   resource: WeakRef<object>;
   madeAt: number;
@@ -23,7 +24,7 @@ const followed = new WeakSet<object>();
 export function noteRequest(id: number, type: string, resource: object): void {
   if (!FILE_REQUEST.test(type)) return;
   followed.add(resource);
-  fileRequests.set(id, { resource: new WeakRef(resource), madeAt: clock.now() });
+  fileRequests.set(id, { type, resource: new WeakRef(resource), madeAt: clock.now() });
 }
 
 export function noteCallback(id: number): void {
@@ -35,9 +36,9 @@ export function countFileRequests(): number {
 }
 
 export function hasOpenRequest(): boolean {
-  for (const [id, { resource, madeAt }] of fileRequests) {
+  for (const [id, { type, resource, madeAt }] of fileRequests) {
     const request = resource.deref();
-    if (request && hasCallback(request) && mayStillCallBack(madeAt)) return true;
+    if (request && hasCallback(type, request) && mayStillCallBack(madeAt)) return true;
     fileRequests.delete(id);
   }
   // The hook cannot follow the rest: a write under TLS never reaches `after`, and Deno calls no hook.
@@ -76,10 +77,10 @@ export function followChains(onStep: () => void): () => void {
 
 /**
  * A stream over a file, as of `fs.openAsBlob`, reads through a request that it keeps for reuse. That
- * never reaches `after`, and it alone of its class has no `oncomplete`, which is undocumented.
+ * never reaches `after`, and it alone of its type has neither of these undocumented fields.
  */
-function hasCallback(request: object): boolean {
-  return request.constructor.name !== 'FSReqCallback' || 'oncomplete' in request;
+function hasCallback(type: string, request: object): boolean {
+  return type !== 'FSREQCALLBACK' || 'oncomplete' in request || 'ondone' in request;
 }
 
 function listRequests(): object[] {
