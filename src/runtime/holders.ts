@@ -5,15 +5,20 @@ import type { AddressInfo, Server, Socket } from 'node:net';
 import { path } from './builtins.js';
 import { tryCall } from './errors.js';
 import { mayHaveOtherThreads } from './other-threads.js';
+import { ListedName } from './resource-names.js';
 import { getOurTimers } from './shared-state.js';
 import { tryToDescribe } from './try-to-describe.js';
 
 const MAX_NAMED = 10;
 
-/** By the kind in `process.getActiveResourcesInfo()`, what is only counted. */
-const COUNTED = { 'file watcher': ['FSEventWrap', 'StatWatcher'], 'file request': ['FSReq'] };
-/** The same for where the handles cannot be had. */
-const UNNAMED = { server: ['TCPServer'], connection: ['TCPSocket'], 'UDP socket': ['UDP'] };
+/** What is only counted, and not described one by one. */
+const COUNTED = { 'file watcher': ListedName.fileWatcher, 'file request': ListedName.fileRequest };
+/** What is only counted too, on a runtime that does not list its handles. */
+const UNNAMED = {
+  server: ListedName.tcpServer,
+  connection: ListedName.tcpSocket,
+  'UDP socket': ListedName.udpSocket,
+};
 
 /** Such as `a server on 127.0.0.1:8080` and `2 timers`. Our own, and stdio, are left out. */
 export function listHolders(): string[] {
@@ -27,14 +32,13 @@ export function listHandles(): object[] | undefined {
 
 function describeHolders(): string[] {
   const kinds = process.getActiveResourcesInfo();
-  const count = (...prefixes: string[]): number =>
-    kinds.filter((kind) => prefixes.some((prefix) => kind.startsWith(prefix))).length;
+  const count = (name: RegExp): number => kinds.filter((kind) => name.test(kind)).length;
   const handles = listHandles();
   const ourTimers = [...getOurTimers()].filter((timer) => timer.hasRef()).length;
   const counted = Object.entries({ ...COUNTED, ...(!handles && UNNAMED) })
-    .map(([noun, prefixes]) => showCount(count(...prefixes), noun))
-    .concat(showCount(count('Timeout') - ourTimers, 'timer'))
-    .concat(mayHaveOtherThreads() ? showCount(count('MessagePort'), 'message port') : '')
+    .map(([noun, name]) => showCount(count(name), noun))
+    .concat(showCount(count(ListedName.timer) - ourTimers, 'timer'))
+    .concat(mayHaveOtherThreads() ? showCount(count(ListedName.messagePort), 'message port') : '')
     .filter(Boolean);
 
   const children = (handles ?? []).filter((one): one is ChildProcess => 'spawnfile' in one);

@@ -5,13 +5,11 @@ import { fs } from './builtins.js';
 import { clock, sleepSync } from './clock.js';
 import { tryCall } from './errors.js';
 import { HAS_EXECVE } from './execve.js';
+import { ListedName } from './resource-names.js';
 
 /** libuv names the threads of its pool from 1.50. Node 22.15.0 has `execve`, but not that. */
 const HAS_NAMES = Number.parseInt(process.versions.uv?.split('.')[1] ?? '0') >= 50;
 
-/** As `process.getActiveResourcesInfo()` names them. */
-const POOL_REQUEST = /^(FSReq|CloseReq|Get\w+InfoReq)/;
-const SOCKET_REQUEST = /^\w*(Write|Connect|Shutdown)Wrap/;
 /** An idle thread sleeps on a futex, or in epoll if it is no pool's. */
 const IDLE_PLACE = /futex|e_?poll|ep_poll/;
 
@@ -26,17 +24,17 @@ const isInPool = new Map<string, boolean>();
  *   Node's list for good, as Node 20 lists one during its own callback, so the threads are asked.
  */
 export function hasPendingIo(scope: 'writes' | 'sockets' | 'pool' | 'poolAfterLoop'): boolean {
-  if (scope === 'writes') return isListed(POOL_REQUEST, SOCKET_REQUEST);
-  if (scope === 'sockets') return isListed(SOCKET_REQUEST);
+  if (scope === 'writes') return isListed(ListedName.poolRequest, ListedName.socketRequest);
+  if (scope === 'sockets') return isListed(ListedName.socketRequest);
   if (scope === 'poolAfterLoop') {
-    if (HAS_NAMES) return isLibuvBusy() ?? isListed(POOL_REQUEST);
+    if (HAS_NAMES) return isLibuvBusy() ?? isListed(ListedName.poolRequest);
     return (
-      (isListed(POOL_REQUEST) && staysBusy(SHORT_WAIT_MS, 'R')) ||
+      (isListed(ListedName.poolRequest) && staysBusy(SHORT_WAIT_MS, 'R')) ||
       (HAS_EXECVE && isLibuvBusy() === true)
     );
   }
   // Without `execve`, mistaking another thread for the pool's could cost the exit code.
-  return isListed(POOL_REQUEST) || (HAS_EXECVE && isLibuvBusy() === true);
+  return isListed(ListedName.poolRequest) || (HAS_EXECVE && isLibuvBusy() === true);
 }
 
 /**

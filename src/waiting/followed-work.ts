@@ -5,6 +5,7 @@ import { wrapMethod } from '../runtime/patch.js';
 import { getSharedState, runAsOurs } from '../runtime/shared-state.js';
 import { watchClosings, type Closing } from './closings.js';
 import { describeResource, type Resource, type Tracked } from './resources.js';
+import { WORK_RULES, type WorkRules } from './work-rules.js';
 
 /** Between two looks at whether the following can stop. */
 const CHECK_MS = 5;
@@ -18,11 +19,9 @@ interface Context {
 }
 
 /**
- * The work of a listener is the promises that its own code makes directly, what it closes, and all
- * the referenced timers, handles and requests that descend from its call. The work of a function
- * that returns no promise is only its file requests and jobs, the streams that it ends and the
- * children that it kills. The async hook slows every `await` in the process, so it is on only while
- * such work is pending.
+ * The pending work of either the other listeners or the function handlers. work-rules.ts says what
+ * counts as work for each. The async hook slows every `await` in the process, so it is on only while
+ * work is pending.
  */
 export class FollowedWork {
   /** Of the listeners or functions, for a message. */
@@ -31,7 +30,7 @@ export class FollowedWork {
   hasClosedServer = false;
   /** Whether any of it has held the event loop, which a promise or a tick does not. */
   hasUsedLoop = false;
-  readonly #of: 'listeners' | 'functions';
+  readonly #rules: WorkRules;
   /** A timer that is due after this is a guard, and no work. */
   readonly #getDeadline: () => number;
   /** By async id, the context in which each callback will run. */
@@ -47,8 +46,8 @@ export class FollowedWork {
   #unhook: (() => void) | undefined;
   #cancelCheck: (() => void) | undefined;
 
-  constructor(of: 'listeners' | 'functions', getDeadline: () => number) {
-    this.#of = of;
+  constructor(of: keyof typeof WORK_RULES, getDeadline: () => number) {
+    this.#rules = WORK_RULES[of];
     this.#getDeadline = getDeadline;
   }
 
@@ -114,7 +113,7 @@ export class FollowedWork {
 
   #listOpen(): (Tracked & { owner: unknown })[] {
     const isExcused = (owner: unknown): boolean =>
-      this.#of === 'functions' && this.#excused.has(owner);
+      this.#rules.excuses === 'everything' && this.#excused.has(owner);
     return [...this.#resources.values()].filter((one) => !isExcused(one.owner) && one.isOpen());
   }
 
@@ -127,8 +126,7 @@ export class FollowedWork {
       if (isOver) return;
       isOver = true;
       this.#getOwner = undefined;
-      // The microtasks that the turn has queued may be about to start more.
-      if (this.#of === 'functions') this.#checkSoon();
+      if (this.#rules.waitsAfterTurn) this.#checkSoon();
       else this.#check();
     };
     runAsOurs(() => {
@@ -153,7 +151,7 @@ export class FollowedWork {
   #findContext(): Context | undefined {
     if (this.#caller) return { owner: this.#caller, isDirect: false };
     if (getSharedState().isDelivering) return undefined;
-    if (this.#getOwner) return { owner: this.#getOwner(), isDirect: this.#of === 'listeners' };
+    if (this.#getOwner) return { owner: this.#getOwner(), isDirect: this.#rules.awaitsPromises };
     return this.#contexts.get(process.getBuiltinModule('node:async_hooks').executionAsyncId());
   }
 
@@ -169,7 +167,7 @@ export class FollowedWork {
       watchClosings((closing) => this.#noteClosing(closing), this.#getDeadline),
       () => hook.disable(),
     ];
-    if (this.#of === 'listeners') undo.push(this.#watchRaces());
+    if (this.#rules.awaitsPromises) undo.push(this.#watchRaces());
     hook.enable();
     return () => undo.forEach((step) => step());
   }
@@ -186,7 +184,7 @@ export class FollowedWork {
 
   #noteClosing(closing: Closing): (() => void) | undefined {
     const context = this.#findContext();
-    if (!context || (closing.kind === 'server' && this.#of === 'functions')) return undefined;
+    if (!context || !this.#rules.awaitsClosing(closing)) return undefined;
     this.hasClosedServer ||= closing.kind === 'server';
     this.#track(closing, closing, context.owner);
     return () => this.#openTurn(() => context.owner);
@@ -194,7 +192,7 @@ export class FollowedWork {
 
   readonly #note = (id: number, type: string, parent: number, resource: Resource): void => {
     const context = this.#findContext();
-    if (!context || (type === 'Timeout' && this.#of === 'functions')) return;
+    if (!context || !this.#rules.follows(type)) return;
     const { owner } = context;
     const tracked = describeResource(type, resource, this.#getDeadline, () =>
       listNodeCalls(this.#note),
@@ -205,14 +203,14 @@ export class FollowedWork {
       if (!context.isDirect || isMadeByNode(this.#note)) return;
       this.#promises.set(id, { promise: resource, parent, owner });
       this.hasStarted = true;
-    } else if (tracked && (this.#of === 'listeners' || tracked.holdsData || tracked.isDeferral)) {
+    } else if (tracked && this.#rules.awaitsResource(tracked)) {
       this.#track(id, tracked, owner);
     }
   };
 
   #track(key: unknown, tracked: Tracked, owner: unknown): void {
     this.#resources.set(key, { ...tracked, owner });
-    if (tracked.isTick || this.#of === 'functions') return;
+    if (tracked.isTick || !this.#rules.notesLoopUse) return;
     this.hasStarted = true;
     // Not at once: a timer may be about to be unreferenced, and a job may prove synchronous.
     if (!this.hasUsedLoop)

@@ -2,14 +2,9 @@
 import type { Transform } from 'node:stream';
 import { clock } from '../runtime/clock.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
+import { HookType } from '../runtime/resource-names.js';
 import { mayStillCallBack } from './file-requests.js';
 
-const TICK = /^(TickObject|Microtask)$/;
-const FILE_REQUEST = /^(FSREQ|FILEHANDLECLOSEREQ)/;
-const SOCKET_REQUEST = /(WRITE|CONNECT|SHUTDOWN)WRAP$/;
-const OTHER_REQUEST = /^(GET\w+REQWRAP|QUERYWRAP|UDPSENDWRAP)/;
-const CRYPTO_JOB = /REQUEST$/;
-const HTTP_MESSAGE = /^HTTP/;
 /** File requests that are the last step of a cleanup. libuv performs them even as the process exits. */
 const LAST_STEPS = new Set(['close', 'unlink', 'rmdir']);
 
@@ -48,18 +43,20 @@ export function describeResource(
   getDeadline: () => number,
   listCalls: () => string[],
 ): Tracked | undefined {
-  if (type === 'PROMISE' || HTTP_MESSAGE.test(type)) return undefined;
-  if (TICK.test(type)) return { isOpen: always, isOneOff: true, isDeferral: true, isTick: true };
-  if (FILE_REQUEST.test(type)) {
+  if (type === 'PROMISE' || HookType.httpMessage.test(type)) return undefined;
+  if (HookType.tick.test(type))
+    return { isOpen: always, isOneOff: true, isDeferral: true, isTick: true };
+  if (HookType.fileRequest.test(type)) {
     const madeAt = clock.now();
-    const isLastStep = type === 'FILEHANDLECLOSEREQ' || LAST_STEPS.has(listCalls()[0] ?? '');
+    const isLastStep = HookType.fileHandleClose.test(type) || LAST_STEPS.has(listCalls()[0] ?? '');
     return { isOpen: () => mayStillCallBack(madeAt), holdsData: () => !isLastStep, isOneOff: true };
   }
   // Some never call back: the write under a TLS socket, and a connect that fails at once.
-  if (SOCKET_REQUEST.test(type)) return { isOpen: () => hasPendingIo('sockets'), isOneOff: true };
-  if (OTHER_REQUEST.test(type)) return { isOpen: always, isOneOff: true };
-  if (type === 'ZLIB') return { isOpen: () => isCompressing(resource), holdsData: always };
-  if (CRYPTO_JOB.test(type)) {
+  if (HookType.socketRequest.test(type))
+    return { isOpen: () => hasPendingIo('sockets'), isOneOff: true };
+  if (HookType.dnsOrUdpRequest.test(type)) return { isOpen: always, isOneOff: true };
+  if (HookType.zlib.test(type)) return { isOpen: () => isCompressing(resource), holdsData: always };
+  if (HookType.cryptoJob.test(type)) {
     // A synchronous job has no `ondone`. On newer Nodes, nor has one of Web Crypto's.
     const isWebCrypto = listCalls().includes('jobPromise');
     const isOpen = (): boolean => isWebCrypto || resource.ondone !== undefined;
@@ -68,7 +65,7 @@ export function describeResource(
   if (!resource.hasRef) return undefined;
   const dueAt = clock.now() + (resource._idleTimeout ?? 0);
   const isRepeating = Boolean(resource._repeat);
-  const isDeferral = type === 'Timeout' || type === 'Immediate';
+  const isDeferral = HookType.timerOrImmediate.test(type);
   const isOpen = (): boolean =>
     resource.hasRef?.() === true &&
     !resource._destroyed &&

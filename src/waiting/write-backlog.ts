@@ -2,6 +2,7 @@
 // queued writes descend from a write that is older than the handler, and nothing connects the two. So
 // they cannot be waited for, but we can see that they are being cut.
 import { listNodeCalls } from '../runtime/call-sites.js';
+import { HookType } from '../runtime/resource-names.js';
 
 /** An append, or a periodic line in a log, takes one write. */
 const LONG_CHAIN = 2;
@@ -18,8 +19,8 @@ export function watchWriteBacklog(): () => boolean {
   const lengths = new Map<number, number>();
   const init = (id: number, type: string): void => {
     const length = lengths.get(executionAsyncId()) ?? 0;
-    if (type === 'TickObject' && length > 0) lengths.set(id, length);
-    if (type !== 'FSREQCALLBACK') return;
+    if (length > 0 && HookType.nextTick.test(type)) lengths.set(id, length);
+    if (!HookType.fileCallback.test(type)) return;
     // Reading the stack each time would slow the very writes that are short of time.
     const isWrite = length >= SURE_CHAIN || listNodeCalls(init)[0]?.startsWith('write');
     if (isWrite) lengths.set(id, length + 1);

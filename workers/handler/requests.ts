@@ -4,6 +4,7 @@
 // Waiting for `beforeExit` with every handle unreferenced would need no list. But nothing can reach a
 // preload's interval or an addon's handle, and either would hold a handler until its timeout.
 import { clock } from '../../src/runtime/clock.js';
+import { HookType } from '../../src/runtime/resource-names.js';
 import { mayStillCallBack } from '../../src/waiting/file-requests.js';
 import type { Resource } from '../../src/waiting/resources.js';
 
@@ -14,15 +15,13 @@ interface FileRequest {
   madeAt: number;
 }
 
-const FILE_REQUEST = /^(FSREQ|FILEHANDLECLOSEREQ)/;
-
 /** By async id, those that have not called back. */
 const fileRequests = new Map<number, FileRequest>();
 /** The hook answers for these. Node's list also has those of calls that threw. */
 const followed = new WeakSet<object>();
 
 export function noteRequest(id: number, type: string, resource: object): void {
-  if (!FILE_REQUEST.test(type)) return;
+  if (!HookType.fileRequest.test(type)) return;
   followed.add(resource);
   fileRequests.set(id, { type, resource: new WeakRef(resource), madeAt: clock.now() });
 }
@@ -63,9 +62,9 @@ export function followChains(onStep: () => void): () => void {
       if (!isPromise(executionAsyncResource())) isInChain = links.has(id);
     },
     init(id: number, type: string, _trigger: number, resource: Resource): void {
-      const isHandle = resource.hasRef && type !== 'Timeout' && type !== 'Immediate';
+      const isHandle = resource.hasRef && !HookType.timerOrImmediate.test(type);
       if (!isInChain || type === 'PROMISE' || isHandle || resource._repeat) return;
-      links.set(id, FILE_REQUEST.test(type));
+      links.set(id, HookType.fileRequest.test(type));
     },
     after(id: number): void {
       if (links.get(id)) onStep();
