@@ -62,7 +62,7 @@ export class Program {
     });
   }
 
-  /** To the program alone, as a supervisor does. */
+  /** Signals the program alone and not its group, as a supervisor does. */
   signal(signal: NodeJS.Signals): void {
     this.#child.kill(signal);
   }

@@ -17,7 +17,7 @@ export interface LoadOptions {
   port: number;
   path: string;
   clients?: number;
-  /** With one, the default method is POST. */
+  /** With a body, the default method is POST. */
   body?: string | Uint8Array;
   method?: string;
   headers?: Record<string, string[]>;
@@ -34,11 +34,16 @@ type Outcome = number | 'refused' | 'reset' | 'none';
 const CLIENTS = 16;
 /** The longest pause between two requests of one client. */
 const PAUSE_MS = 4;
-/** The same before a new connection. Each uses up a local port for a while, and a `delay` can be long. */
+/**
+ * The longest pause before a new connection. Each connection uses up a local port for a while, and
+ * a `delay` can be long.
+ */
 const RECONNECT_PAUSE_MS = 50;
-/** For a port whose backlog is full, which neither takes a connection nor refuses it. */
+/**
+ * How long to probe a port whose backlog is full, which neither takes a connection nor refuses it.
+ */
 const PROBE_MS = 2000;
-/** For the last answers to be read, once the program has ended. */
+/** How long the last answers get to be read, once the program has ended. */
 const LAST_ANSWERS_MS = 250;
 
 /** Keep-alive clients that ask for one path again and again, across the signal. */

@@ -40,14 +40,17 @@ export interface Sample {
 }
 
 const HOSTS = ['127.0.0.1', '::1'] as const;
-/** For the last of a dead program's output, which a subprocess may hold up. */
+/** How long to wait for the last of a dead program's output, which a subprocess may hold up. */
 const LAST_OUTPUT_MS = 100;
 /** How long the clients ask before the signal. */
 const LOAD_MS = 300;
-/** For the kernel to take a killed program's port back. */
+/** How long to wait for the kernel to take a killed program's port back. */
 const RELEASE_MS = 2000;
 
-/** Whether the port is free by then. What has left the program's process group has not been killed. */
+/**
+ * Resolves with whether the port is free within `RELEASE_MS`. What has left the program's process
+ * group has not been killed.
+ */
 export async function awaitFreePort(port: number): Promise<boolean> {
   for (
     const limit = clock.now() + RELEASE_MS;

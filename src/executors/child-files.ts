@@ -9,7 +9,7 @@ import { createInTemporaryFolder, getSpareRoom } from './temporary-files.js';
 
 /** Less than this is sure to fit in the IPC socket's buffer. */
 const INLINE_BYTES = 2 ** 14;
-/** The data leaves the application this share of the free space, for the moment that it is there. */
+/** The data file must leave this share of the disk's free space to the application. */
 const SPARE_ROOM = 0.25;
 /** Where in the result file the answer to `callExitListeners` is, behind the room for a result. */
 export const EXIT_LISTENERS_POSITION = 2 ** 18;
@@ -24,7 +24,7 @@ export class ChildFiles {
     this.#folder = folder;
   }
 
-  /** Nothing where no file can be made. */
+  /** Returns `undefined` where no file can be made. */
   static open(): ChildFiles | undefined {
     return createInTemporaryFolder((files) => {
       const open = (): number => files.open(files.name(), 'wx+');
@@ -32,7 +32,10 @@ export class ChildFiles {
     });
   }
 
-  /** Returns whether the bytes are in the data file. The child has emptied that by its last answer. */
+  /**
+   * Returns whether the bytes are in the data file. The child empties that file before it answers,
+   * so it is free for the next request.
+   */
   store(bytes: Uint8Array): boolean {
     const { length } = bytes;
     if (length < INLINE_BYTES || this.#isClosed) return false;
@@ -68,7 +71,7 @@ export function decodeRequest({ encoded, ...request }: RunRequest, fd: number): 
   return { ...request, data: decodePayload(bytes) };
 }
 
-/** Nothing if the line is missing or half written. */
+/** Returns `undefined` if the line is missing or half written. */
 export function readJsonLine<Value>(fd: number, position: number): Value | undefined {
   return tryCall(() => {
     const bytes = readFrom(fd, position);

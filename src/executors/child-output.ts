@@ -1,6 +1,7 @@
-// The parent's side of an isolated child's stdout and stderr. The child cannot have our own pipes: a
-// reader that has gone would kill its subprocesses, and it would change O_NONBLOCK for us and for ours.
-// So it writes to pipes that its guard thread empties into a `Spool` each, and we pass that on.
+// The parent's side of an isolated child's stdout and stderr. The child cannot have our own pipes:
+// a reader that has gone would kill its subprocesses, and it would change O_NONBLOCK for us and for
+// our subprocesses. So it writes to pipes that its guard thread empties into a `Spool` each, and we
+// pass that on.
 import { fs } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
 import type { Fd } from '../runtime/output.js';
@@ -45,7 +46,7 @@ export class ChildOutput {
     this.#destination = destination;
   }
 
-  /** Nothing where no file can be made. */
+  /** Returns `undefined` where no file can be made. */
   static open(destination: Destination): ChildOutput | undefined {
     return createInTemporaryFolder((files) => {
       const names = { 1: files.name(), 2: files.name() };
@@ -77,7 +78,9 @@ export class ChildOutput {
     if (!this.#isClosed) for (const { spool } of this.#streams) spool.relayRest(this.#destination);
   }
 
-  /** Once the child is dead. It may have died before its guard had read its last words. */
+  /**
+   * Call it once the child is dead. Its last output may still be in the pipes, unread by its guard.
+   */
   close(): void {
     this.relayRest();
     this.#isClosed = true;
@@ -97,8 +100,8 @@ export class ChildOutput {
 }
 
 /**
- * Node's own 'pipe' is a socket, on which `>/dev/stderr` fails, and it has no call that makes a real
- * one. Where the program is missing, `openStream` makes plain files under these names.
+ * Node's own 'pipe' is a socket, on which `>/dev/stderr` fails, and it has no call that makes a
+ * real one. Where `mkfifo` is missing, `openStream` makes plain files under these names.
  */
 function makeFifos(names: string[]): void {
   const { spawnSync } = process.getBuiltinModule('node:child_process');

@@ -56,7 +56,7 @@ export class Child implements Runner {
   readonly #files = ChildFiles.open();
   readonly #output: ChildOutput | undefined;
   #child!: ChildProcess;
-  /** The application's, as the child last had them. */
+  /** The application's working directory, umask and user, as the child last had them. */
   #surroundings!: Surroundings;
   #onStack: ((stack: string) => void) | undefined;
   #answer: ((reply: Reply) => void) | undefined;
@@ -166,7 +166,10 @@ export class Child implements Runner {
     return !(this.#isWatched && getSharedState().isParked);
   }
 
-  /** The guard needs no main thread. The message cancels `afterDeath`, even if we die before it acts. */
+  /**
+   * Asks twice. The child's guard acts on the lifeline even if the child's main thread is stuck.
+   * The IPC message cancels `afterDeath`, even if we die before it acts.
+   */
   #askToEnd(): void {
     listSockets(this.#child)[ChildFd.lifeline]?.write(END_GROUP);
     tryCall(() => this.#child.send({ type: 'end' }, () => {}));
@@ -252,7 +255,9 @@ export class Child implements Runner {
   }
 }
 
-/** For a rescue, which has no `Child` for it. */
+/**
+ * Kills the child that stands by for `afterDeath`. It is for a rescue, which has no `Child` object.
+ */
 export function killStandby({ pid, lifeline }: StandbyChild): void {
   killGroup(pid);
   if (lifeline !== undefined && refusesSignals(pid))

@@ -26,8 +26,8 @@ export class MemoryBudget {
   }
 
   /**
-   * Whether so many runners can work while so many start. `seenBytes` is what one has been seen to
-   * take, for a module that needs far more than most.
+   * Whether there is memory for `working` runners at work and `starting` new ones. `seenBytes` is
+   * what one runner has been seen to take, for a module that needs far more than most.
    */
   allows(working: number, starting: number, seenBytes = 0): boolean {
     return this.left >= working * WORK_BYTES + starting * Math.max(this.#startBytes, seenBytes);

@@ -6,7 +6,10 @@ import { createError } from '../runtime/errors.js';
 import { failWith, invoke, isIdle, isThenable } from './invoke.js';
 import { checkReturned } from './returned.js';
 
-/** Each is spelt out, because the application may have changed `inspect.defaultOptions`. */
+/**
+ * Options for `util.inspect`. Each is spelt out, because the application may have changed
+ * `inspect.defaultOptions`.
+ */
 const PLAIN = {
   depth: 1,
   colors: false,

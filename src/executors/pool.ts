@@ -79,7 +79,7 @@ export class Pool implements Executor {
     }
   }
 
-  /** The first call has the runners of the handler's parts call its `exit` listeners. It needs no event loop. */
+  /** The first poll has the runners of the parts call the `exit` listeners. It needs no event loop. */
   pollExitListeners(step: Step): ExitListenersState {
     let runners = this.#askedRunners.get(step);
     if (!runners) {

@@ -23,7 +23,7 @@ export interface RunRequest extends AttemptId {
   data: unknown;
   buffers?: Payload['buffers'];
   port?: Payload['port'];
-  /** For a child, in place of those two: their bytes, or how many of them its data file has. */
+  /** For a child: the serialized data, or its length in bytes if it is in the child's data file. */
   encoded?: Uint8Array | number;
   /** Set for `afterDeath`: how long a child goes on with it once its parent is gone. */
   afterDeathMs?: number;
@@ -33,7 +33,10 @@ export interface RunRequest extends AttemptId {
 
 export type HostRequest = ({ type: 'load'; module: ModuleRef } | RunRequest) & { env?: EnvChanges };
 
-/** What a thread is told past piscina, so that it arrives even while a request is open. */
+/**
+ * What a thread is told on its own port and not through piscina, so that it arrives even while a
+ * request is open.
+ */
 export type Order = 'callExitListeners' | 'stop';
 
 /** A child's first message under `afterDeath`: what to run if the parent dies first. */
@@ -53,7 +56,7 @@ export interface StandbyChild {
 export interface Reply extends Result {
   /** The host has work or `exit` listeners of this handler's, so it must not serve another. */
   isSpent?: boolean;
-  /** For a load: it has added some. */
+  /** In the reply to a load: the module has added `exit` listeners. */
   hasExitListeners?: boolean;
 }
 
@@ -79,7 +82,10 @@ export interface Attach {
 }
 
 export const Cell = {
-  /** Set once the thread is on its way out. Released copies read this one, so it comes first. */
+  /**
+   * Set once the thread is on its way out. Earlier releases in the same process read this cell, so
+   * it must stay first.
+   */
   ending: 0,
   /** How many notices the owner has yet to read. */
   backlog: 1,
@@ -112,7 +118,10 @@ export const ChildFd = {
   /** The rest are for stdout and stderr, and only there if `SPOOL_VARIABLE` is set. */
   readEnd: { 1: 7, 2: 8 },
   spool: { 1: 9, 2: 10 },
-  /** The application's own, for when it is no longer there to pass the output on. */
+  /**
+   * The application's own stdout and stderr, for when the application is no longer there to pass
+   * the output on.
+   */
   own: { 1: 11, 2: 12 },
 } as const;
 

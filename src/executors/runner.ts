@@ -33,10 +33,10 @@ export interface Runner {
 
 /** As a `Destination`, it takes what handlers print. */
 export interface RunnerOptions extends Destination {
-  /** Node's, one word each. */
+  /** The Node flags for a host, each as one word. */
   getFlags: () => readonly string[];
   resourceLimits?: ResourceLimits;
-  /** For a rescue, which cannot find them itself. */
+  /** pm2's log files, for a rescue, which cannot find them itself. */
   logFiles?: LogFiles;
 }
 

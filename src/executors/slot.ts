@@ -61,7 +61,7 @@ export class Slot {
   #env: NodeJS.ProcessEnv;
   #cancelLate: (() => void) | undefined;
   readonly #createdAt = clock.now();
-  /** Until its first module was loaded. */
+  /** The ms from the runner's start until its first module was loaded. */
   #startTook: number | undefined;
 
   constructor(

@@ -18,7 +18,7 @@ type Header = Record<(typeof FIELDS)[number], number>;
 
 export interface Destination {
   write: (fd: Fd, chunk: string | Uint8Array) => void;
-  /** How many bytes it has been given that its reader has yet to take. */
+  /** How many bytes have been written to the stream that its reader has yet to take. */
   getBacklog: (fd: Fd) => number;
 }
 
@@ -44,7 +44,7 @@ export class Spool {
     return { waiting: appended - taken, room: capacity - appended + taken, taken };
   }
 
-  /** Bytes that it or the disk has no room for are dropped, and counted. */
+  /** Bytes that the spool or the disk has no room for are dropped, and counted. */
   append(bytes: Uint8Array): void {
     const { capacity, appended, taken, dropped } = this.#readHeader();
     const isKept =

@@ -15,7 +15,7 @@ export interface TemporaryFiles {
 
 /**
  * Calls `create` for one folder after another, until it does not throw. A read-only container still
- * has /dev/shm. Nothing where no file can be made.
+ * has /dev/shm. Returns `undefined` where no file can be made.
  */
 export function createInTemporaryFolder<Made>(
   create: (files: TemporaryFiles) => Made,

@@ -72,7 +72,7 @@ export class Thread implements Runner {
     port1.unref();
     const results = new workerThreads.MessageChannel();
     this.#resultPort = results.port1.on('close', () => (this.#resultPort = undefined));
-    // Its ports close at once.
+    // The ports of a thread that has died close at once, before its `exit` event.
     this.died = new Promise((resolve) =>
       port1.on('close', () => {
         this.#isPortOpen = false;

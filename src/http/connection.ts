@@ -5,9 +5,12 @@ import { describeRequest, isEventStream, replaceHeader } from './headers.js';
 
 /** A connection that was promised keep-alive gets this long for its next request. */
 const NEXT_REQUEST_MS = 500;
-/** For a connection that is in use but serves no request: half a header, a refused upload. */
+/**
+ * How long to wait for a connection that is in use but serves no request: half a header, a refused
+ * upload.
+ */
 export const NO_REQUEST_MS = 750;
-/** For a stream that we have ended to take its last bytes. */
+/** How long a stream that we have ended gets to send its last bytes. */
 export const STREAM_END_MS = 250;
 
 export type Stage = 'serving' | 'announced' | 'closing';
@@ -25,7 +28,7 @@ export interface ConnectionOwner {
 interface Exchange {
   request: IncomingMessage;
   response: ServerResponse;
-  /** As it came. Routers rewrite it. */
+  /** The URL as it arrived, since routers rewrite `request.url`. */
   url: string | undefined;
   /** We listen for its end. */
   isWatched: boolean;

@@ -18,12 +18,12 @@ import { identifyPeer, keepWhileOpen, Sessions } from './sessions.js';
 
 /** How long a route whose client has hung up is taken to be still at work. */
 const ABANDONED_ROUTE_MS = 2000;
-/** For the connections that the kernel has queued to be accepted. */
+/** The longest that we go on accepting the connections that the kernel has queued. */
 const BACKLOG_MS = 250;
 const SWEEP_INTERVAL_MS = 10;
-/** Until then, a connection that has had a request is not known to be idle again. */
+/** How long after a request its connection is reviewed. Until then it is not known to be idle. */
 const REVIEW_DELAY_MS = 50;
-/** From a new connection to a look for sockets that have been sent to a child. */
+/** How long after a new connection to look for sockets that have been sent to a child. */
 const PRUNE_DELAY_MS = 1000;
 /** How many requests a timeout names. */
 const MAX_NAMED = 5;

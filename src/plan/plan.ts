@@ -21,7 +21,7 @@ export class Plan {
     this.#timeout = timeout;
   }
 
-  /** A name that the user chose must be free; any other is made so. */
+  /** A name that the user chose must be free; a default name is made unique. */
   add(handler: Handler, isNameChosen: boolean): void {
     const { step } = handler;
     if (this.#byName.size >= MAX_HANDLERS) {

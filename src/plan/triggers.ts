@@ -14,7 +14,7 @@ export const DEFAULT_TRIGGERS: readonly string[] = Object.freeze([
   'unhandledRejection',
 ]);
 
-// Those of every platform, so that a list which names one is portable.
+// The signals of all platforms, so that the same `triggers` are accepted on each.
 const SIGNALS = (
   'ABRT ALRM BREAK BUS CHLD CONT EMT FPE HUP ILL INFO INT IO IOT KILL LOST PIPE POLL PROF PWR QUIT ' +
   'SEGV STKFLT STOP SYS TERM TRAP TSTP TTIN TTOU UNUSED URG USR1 USR2 VTALRM WINCH XCPU XFSZ'
@@ -47,7 +47,7 @@ export function checkSignal(name: string, option: string): void {
   throw badSignal(name, option, mistake, createError);
 }
 
-/** The least that a name must be for a listener to be of any use. */
+/** Throws for a name for which a listener would never be called. */
 export function checkCatchable(name: unknown, option: string): asserts name is string {
   if (typeof name !== 'string' || name === '') {
     throw badSignal(name, option, 'is not a name. Pass a string such as "SIGTERM".');

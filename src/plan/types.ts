@@ -31,7 +31,7 @@ export interface PartContext<Data = unknown> extends HandlerContext<Data> {
 
 export type HandlerFunction<Data = unknown> = (context: HandlerContext<Data>) => unknown;
 
-/** Registered, because `drain` is built into a file of its own. */
+/** `Symbol.for`, because `drain` is bundled apart from the core and both must see one symbol. */
 export const IS_IDLE = Symbol.for('lastrites.isIdle');
 
 /** On the handler that `drain` returns: its `delay`. */
@@ -87,7 +87,7 @@ export interface Payload {
   buffers?: readonly object[];
   /** In place of `data`, on its way through the watchdog: a port with it as the one message. */
   port?: MessagePort;
-  /** The same for a child: its bytes. */
+  /** In place of `data`, on its way through the watchdog to a child: its serialized bytes. */
   encoded?: Uint8Array;
 }
 

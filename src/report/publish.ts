@@ -12,7 +12,7 @@ export interface ReportTargets {
   file?: string;
 }
 
-/** A report is added to what such a file holds. */
+/** The path of an open descriptor. A report is appended to such a file, and does not replace it. */
 const DESCRIPTOR = /^\/(dev|proc\/self)\/fd\//;
 
 /** Whether a line of text may go to stderr beside the report. */
@@ -40,7 +40,9 @@ export function publish(
   else if (isWorthPrinting(report, print)) printError(formatReport(report, print === 'text'));
 }
 
-/** Only where the final report will replace it, so not in a stream, a pipe or a device. */
+/**
+ * Saves only where the final report can replace this one, so not to a stream, a pipe or a device.
+ */
 export function saveProvisional(report: Report, file: string): void {
   tryCall(() => {
     const isFile = fs.statSync(file, { throwIfNoEntry: false })?.isFile() !== false;

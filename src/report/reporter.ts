@@ -36,12 +36,12 @@ export class Reporter {
     this.#hooks = hooks;
   }
 
-  /** As it was last published. */
+  /** The report as it was last published. */
   get report(): Report | undefined {
     return this.#last;
   }
 
-  /** The application's own wish, as the system will see it. */
+  /** The exit code that the application has asked for, as the system will see it. */
   get ownCode(): number {
     return this.requestedCode || Number(process.exitCode) & 255 || Number(this.hasCrashed);
   }
@@ -70,7 +70,10 @@ export class Reporter {
     if (text && this.targets.print !== 'json') write(2, `lastrites: ${escapeText(text)}\n`);
   }
 
-  /** Like `say`, for a hint about the set-up. Nothing is lost without it, so `false` silences it. */
+  /**
+   * Like `say`, for a hint about the set-up. Nothing is lost without it, so `reporter: false`
+   * silences it.
+   */
   advise(findAdvice: () => string | undefined): void {
     if (this.#settings.reporter !== false) this.say(tryToDescribe(findAdvice));
   }

@@ -81,7 +81,8 @@ function formatRows(rows: readonly HandlerReport[]): string[] {
 
 function formatDetail({ attempts, error, stuckAt, parts, registeredAt }: HandlerReport): string {
   const frame = stuckAt?.split('\n')[0];
-  // The place says more than "did not finish", but not more than what follows that.
+  // The stuck frame replaces the message's "did not finish". The explanation after its "; " is
+  // kept.
   const detail = frame
     ? `stuck ${shortenFrame(frame)}${escapeText(/; .*/s.exec(error?.message ?? '')?.[0] ?? '')}`
     : error && formatError(error);

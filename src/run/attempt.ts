@@ -64,7 +64,8 @@ export function startAttempt(
   };
   const getKillTime = (): number => {
     if (options.beganAt === undefined) return findKillTime(getTime(), clock.now());
-    // A takeover does not restart the wind-down. If that is over, the stack still gets a moment.
+    // A takeover does not restart the wind-down. If the wind-down is over, the kill still waits a
+    // moment, so that the module's stack can be read.
     const killAt = findKillTime(getTime(), getDeadline());
     return killAt >= clock.now() ? killAt : clock.now() + SHORT_WAIT_MS;
   };
@@ -118,7 +119,10 @@ export function describeOverrun(
   );
 }
 
-/** Who used the time, if earlier phases did, and the remedy. The handler has `had` this long. */
+/**
+ * Says which earlier handlers used up the time, if any did, and the remedy. `had` is how many ms
+ * the handler was left.
+ */
 export function explainShortage(step: Step, { shortage }: PhaseTime, had = 0): string | undefined {
   return shortage && `${shortage()}. ${findRemedy(step, had)}`;
 }

@@ -37,7 +37,7 @@ export class Budget {
   readonly #deadline: number;
   readonly #perPhase: number;
   #limit: number;
-  /** That of the previous phase. */
+  /** The `killBy` of the previous phase. */
   #killBy: number;
 
   /** `previous` is for a run that is resumed. */

@@ -27,7 +27,7 @@ export class NearEnd {
     if (this.#tell) this.#clearTimer = this.#clock.at(this.#time, () => this.check());
   }
 
-  /** For where the timer may not have had its turn. */
+  /** Also call it after code that may have blocked the thread, and so held the timer up. */
   check(): void {
     const tell = this.#tell;
     if (!tell || this.#clock.now() < this.#time) return;

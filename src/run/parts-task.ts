@@ -214,7 +214,8 @@ export class PartsTask {
   #count(index: number, row: HandlerReport, isHeld = false): void {
     if (isHeld && !this.#hasListeners) {
       this.#hasListeners = true;
-      // A thread whose part hangs is about to be terminated then, with what it holds of other parts.
+      // At the deadline a thread whose part hangs is about to be terminated. So the `exit`
+      // listeners are called then, to save the earlier parts that they still hold.
       this.#cancelSave = this.#world.clock.at(this.#deadline, () => void this.#save());
     }
     this.row.attempts = Math.max(this.row.attempts, row.attempts);

@@ -25,9 +25,9 @@ export interface Result {
   isHeld?: boolean;
 }
 
-/** What came of calling those listeners. */
+/** What came of calling a module's `exit` listeners after its last part. */
 export interface ExitListenersResult {
-  /** The indexes of the parts whose hosts have called them. */
+  /** The indexes of the parts whose hosts have called the listeners. */
   saved: number[];
   error?: ErrorInfo;
 }

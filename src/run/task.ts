@@ -27,7 +27,7 @@ export class Task {
   readonly handler: Handler;
   readonly row: HandlerReport;
   state: 'waiting' | 'running' | 'done';
-  /** As its last `Result` says. */
+  /** The `isHeld` of the last attempt's `Result`. */
   isHeld: boolean | undefined;
   readonly #world: TaskWorld;
   readonly #id: TaskId;

@@ -8,7 +8,7 @@ export const url = process.getBuiltinModule('node:url');
 export const util = process.getBuiltinModule('node:util');
 export const workerThreads = process.getBuiltinModule('node:worker_threads');
 
-/** Nothing where the undocumented `moduleLoadList` cannot tell. */
+/** Returns `undefined` where the undocumented `process.moduleLoadList` cannot tell. */
 export function isBuiltinLoaded(name: string): boolean | undefined {
   const loaded = Reflect.get(process, 'moduleLoadList') as string[] | undefined;
   return loaded?.length ? loaded.includes(`NativeModule ${name}`) : undefined;

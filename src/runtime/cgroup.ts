@@ -23,7 +23,7 @@ export function countCores(read: Read = readText): number {
  * counts the page cache as used, and that fills any container that has written files for a while.
  */
 export function findMemoryLeft(read: Read = readText): number {
-  // Elsewhere `freemem` leaves out the cache too, and there is swap to spare.
+  // Outside Linux, `freemem` counts the cache as used too, and there is swap to spare.
   const ofHost = process.platform === 'linux' ? os.freemem() || Infinity : Infinity;
   const groups = listGroups('memory', read);
   if (groups.length === 0) return Math.min(ofHost, findUnreadLimit());

@@ -28,8 +28,9 @@ const IS_HRTIME_SHARED = !process.versions.bun && !process.versions.deno;
 const SKEW_VARIABLE = 'LASTRITES_CLOCK_SKEW';
 const readDate = Date.now;
 /**
- * Where `hrtime` is not shared, the time of day carries the clock over to a new thread. It is read
- * only as that starts, so setting the system's time, before or after, moves no deadline.
+ * Where `hrtime` is not shared, the time of day carries the clock over to a new thread.
+ * `Date.now()` is read only as the thread starts, so setting the system's time, before or after,
+ * moves no deadline.
  */
 const origin = IS_HRTIME_SHARED
   ? 0
@@ -100,7 +101,10 @@ export function nextTurn(): Promise<void> {
   return new Promise((resolve) => clock.onNextTurn(resolve));
 }
 
-/** zone.js runs the callbacks of `then` as each listener returns. It cannot reach an `await`. */
+/**
+ * Calls back in a real microtask. zone.js would run a callback of `then` as soon as each listener
+ * returns, but it cannot patch `await`.
+ */
 export async function inMicrotask(callback: () => void): Promise<void> {
   // oxlint-disable-next-line typescript/await-thenable, unicorn/no-unnecessary-await
   await undefined;

@@ -40,7 +40,10 @@ export class DirectOutput {
 
   readonly getBacklog = (fd: Fd): number => this.#backlogs[fd];
 
-  /** Keeps the main thread's next line from overtaking. A reader that is behind is waited for once. */
+  /**
+   * Waits for the queued writes, so that the main thread's next line comes after them. Once a
+   * reader has been found to have stalled, it is not waited for again.
+   */
   async catchUp(limit: number): Promise<void> {
     if (this.#hasStalled) return;
     const stalledAt = clock.now() + JOIN_MS;

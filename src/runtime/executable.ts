@@ -9,12 +9,14 @@ export function isPlainRuntime(env = process.env): boolean {
     Bun?: { isStandaloneExecutable?: boolean };
     Deno?: { build?: { standalone?: boolean } };
   };
-  // Older versions do not say whether they are compiled, so there the file's name has to.
+  // Older versions do not say whether they are compiled, so there an executable with another name
+  // is taken for a compiled application.
   const isRenamed = !/^(bun|deno)(\.exe)?$/.test(path.basename(process.execPath));
   if (process.versions.bun) return !(Bun?.isStandaloneExecutable ?? isRenamed);
   if (process.versions.deno) return !(Deno?.build?.standalone ?? isRenamed);
-  // A packager can turn the variable off. It is known to work only in a process that it started,
-  // which has no `type`: https://www.electronjs.org/docs/latest/tutorial/fuses#runasnode
+  // A packager can turn ELECTRON_RUN_AS_NODE off. The variable is known to work only if it took
+  // effect in this process, which then has no `process.type`:
+  // https://www.electronjs.org/docs/latest/tutorial/fuses#runasnode
   if (process.versions.electron) return Boolean(env.ELECTRON_RUN_AS_NODE) && !('type' in process);
   if (process.versions.nw || 'pkg' in process || '__nexe' in process) return false;
   return !tryCall(() => process.getBuiltinModule('node:sea').isSea());

@@ -69,7 +69,7 @@ function isBound(handle: object): handle is Server {
 }
 
 function isTheirs({ spawnargs, exitCode, signalCode }: ChildProcess): boolean {
-  // Despite its type, it holds the arguments as they were given: numbers and URLs too.
+  // Despite its type, `spawnargs` holds the arguments as they were given: numbers and URLs too.
   const last: unknown = spawnargs.at(-1);
   const isHost = typeof last === 'string' && last.endsWith('lastrites-process-host.cjs');
   return !isHost && (exitCode ?? signalCode) === null;
@@ -85,7 +85,7 @@ function describeServer(server: Server): string {
   return `a ${'addMembership' in server ? 'UDP socket' : 'server'} on ${place}`;
 }
 
-/** Its arguments may hold a secret. */
+/** The child's arguments are left out, since they may hold a secret. */
 function describeChild({ pid, spawnfile }: ChildProcess): string {
   return `child ${pid} (${path.basename(spawnfile)})`;
 }

@@ -1,5 +1,5 @@
-// The files that handler modules need beside the package's own code. They run off the main
-// thread, so no bundle can hold them.
+// The files that handler modules need beside the package's own code. Threads and children load them
+// by path, so a bundle cannot hold them.
 import { fs } from './builtins.js';
 import { createError, tryCall } from './errors.js';
 import { checkDescriptors, createRequire } from './file-access.js';

@@ -25,7 +25,7 @@ export function getBacklog(fd: Fd): number {
   return (fd === 1 ? process.stdout : process.stderr).writableLength;
 }
 
-/** Once, however many instances hear of it. */
+/** Prints the error once, however many instances hear of it. */
 export function printCrash(error: unknown): void {
   const { printedCrashes } = getSharedState();
   if (printedCrashes.has(error)) return;

@@ -10,7 +10,7 @@ import { ListedName } from './resource-names.js';
 /** libuv names the threads of its pool from 1.50. Node 22.15.0 has `execve`, but not that. */
 const HAS_NAMES = Number.parseInt(process.versions.uv?.split('.')[1] ?? '0') >= 50;
 
-/** An idle thread sleeps on a futex, or in epoll if it is no pool's. */
+/** An idle thread sleeps on a futex, or in epoll if it does not belong to libuv's pool. */
 const IDLE_PLACE = /futex|e_?poll|ep_poll/;
 
 /** By a thread's id, whether it is the pool's. Reading every name takes a tenth of a short shutdown. */
@@ -61,7 +61,10 @@ export function mayHaveUnlistedJob(): boolean {
   return !HAS_EXECVE && isLibuvBusy() === true && staysBusy(SHORT_WAIT_MS / 4);
 }
 
-/** Whether some thread may be busy for all of `ms`. With 'R', one that is running does not count. */
+/**
+ * Whether some thread may be busy for all of `ms`. A thread whose state is `except`, such as 'R'
+ * for running, does not count as busy.
+ */
 export function staysBusy(ms: number, except?: string): boolean {
   for (const limit = clock.now() + ms; clock.now() < limit;) {
     if (listBusyStates()?.every((state) => !state || state === except)) return false;

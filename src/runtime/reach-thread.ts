@@ -1,4 +1,4 @@
-// Running an expression on a handler's thread while it is busy, through the inspector's `NodeWorker` domain.
+// Running an expression on a busy handler thread, through the inspector's `NodeWorker` domain.
 import type { Runtime, Session } from 'node:inspector';
 import { clock, pollUntil, settleBy } from './clock.js';
 import { tryCall } from './errors.js';
@@ -42,7 +42,7 @@ async function reachThread<Value>(
   try {
     return await settleBy(clock.now() + ANSWER_MS, attach(session, threadId).then(use));
   } catch {
-    // The run goes on without it.
+    // The run goes on without the thread's answer.
     return undefined;
   } finally {
     tryCall(() => session.disconnect());

@@ -1,12 +1,13 @@
 // A cgroup can limit the number of tasks, which are processes and threads. Where Node cannot start
-// one of its own threads, it aborts without a word. That must not wait for the shutdown to happen.
+// one of its own threads, it aborts without a word. So a shortage has to show as the application
+// starts, and not only at its shutdown.
 import { fs } from './builtins.js';
 import { listGroups, type Read } from './cgroup.js';
 import { createError, tryCall } from './errors.js';
 
 /** A rescue starts a thread for a module, and `vm` one to cut a function off. */
 const SPARE_TASKS = 2;
-/** With this many to spare, nothing that we may start later can be short of them. */
+/** With this many tasks to spare, there is room for all that we may start later. */
 const PLENTY = 32;
 
 export function isShortOfTasks(): boolean {
@@ -15,8 +16,9 @@ export function isShortOfTasks(): boolean {
 }
 
 /**
- * libuv starts its pool at the first request, and from Node 24 loading a program makes none. That
- * fixes the pool's size, so it is brought forward only where it might not fit later.
+ * libuv starts its pool at the first request, and from Node 24 loading a program makes none.
+ * Starting the pool fixes its size, so we start it early only where its threads might not fit
+ * later.
  */
 export function startLibuvPoolIfShort(): void {
   if (isShortOfTasks()) tryCall(() => fs.access(process.execPath, () => {}));

@@ -27,12 +27,15 @@ export function trapExit<Value>(callback: () => Value): Value {
   }
 }
 
-/** For our `exit` listener. Outside an exit, the original emits that event before it ends. */
+/**
+ * For our `exit` listener. Outside an exit, the original `process.exit` emits that event before it
+ * reaches the trapped `reallyExit`.
+ */
 export function throwIfTrapped(): void {
   trap?.spring(process.exitCode);
 }
 
-/** For a callback that is stuck, and will not return to do this. */
+/** Takes the trap off, for a callback that is stuck and so will never return from `trapExit`. */
 export function releaseExit(): void {
   for (const restore of trap?.restores ?? []) restore();
   trap = undefined;

@@ -1,4 +1,4 @@
-// Keeping the application's crash listeners working as they would without us, and us with them.
+// The application's crash listeners must work as they would without us, and must not stop the run.
 import type { EventEmitter } from 'node:events';
 import { showValue, tryCall } from '../runtime/errors.js';
 import { printCrash } from '../runtime/output.js';
@@ -50,7 +50,8 @@ export function catchRethrows(origin: unknown): void {
     });
     isCapturing = true;
   });
-  // For a program that has merely emitted the event.
+  // If the program has merely emitted the event, Node never calls that callback, so it is removed
+  // here.
   runAsOurs(() => process.nextTick(release));
 }
 

@@ -7,7 +7,7 @@ import { isForTestRunner } from './test-runners.js';
 export function chooseTriggers(triggers: readonly string[], isChosen: boolean): readonly string[] {
   const isLeftAlone = (name: string): boolean => {
     if (isForTestRunner(name)) return true;
-    // It is somebody's already, as under --report-on-signal.
+    // SIGUSR2 may have another use already, as under --report-on-signal.
     if (name === 'SIGUSR2')
       return triggers === DEFAULT_TRIGGERS && listOtherListeners(name).length > 0;
     return (

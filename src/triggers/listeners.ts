@@ -32,7 +32,10 @@ export class Listeners {
   readonly #triggers = new Set<string>();
   readonly #handlers = new Map<string, Set<Handler>>();
   readonly #attached = new Map<string, Listener>();
-  /** For a name whose listener somebody has got ahead of: a listener that only calls `follow`. */
+  /**
+   * By event, a second listener of ours that only calls `follow`. It is put first when the
+   * application has prepended a listener ahead of ours.
+   */
   readonly #ahead = new Map<string, Listener>();
   readonly #takenOff = new Set<string>();
   /** By event and source text, how often we have moved ahead of a listener in this row. */
@@ -156,8 +159,9 @@ export class Listeners {
   }
 
   /**
-   * posthog-node moves its listener to the front whenever another is added, so one of us has to give
-   * way. A listener is known by its text, since such a library may make a new function each time.
+   * posthog-node moves its listener to the front whenever another is added, so we stop moving ahead
+   * of it after `MOST_PASSES`. A listener is known by its text, since such a library may make a new
+   * function each time.
    */
   #mayPass(name: string, listener: Function): boolean {
     if (clock.now() > this.#passedAt + ROW_PAUSE_MS) this.#passes.clear();

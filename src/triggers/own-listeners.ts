@@ -18,7 +18,7 @@ export function isOurs(listener: Function): boolean {
   return OURS in listener;
 }
 
-/** All of them, whether or not ours are hidden. */
+/** All listeners for the event, also while `hideOurListeners` hides ours from the application. */
 export function listListeners(name: string): Function[] {
   const listed = (Object.getPrototypeOf(process) as EventEmitter).listeners.call(process, name);
   const raw = emitter.rawListeners(name);
@@ -29,7 +29,10 @@ export function listListeners(name: string): Function[] {
   return [...ours, ...listed, ...older];
 }
 
-/** The application's. That of signal-exit does nothing while ours is there, and so does not count. */
+/**
+ * The application's listeners. signal-exit's listener does nothing while ours is there, and so does
+ * not count.
+ */
 export function listOtherListeners(name: string): Function[] {
   const foreign = listForeignListeners(name);
   return isSignal(name) ? foreign.filter((one) => !isSignalExitListener(one)) : foreign;
@@ -51,8 +54,8 @@ function listForeignListeners(name: string): Function[] {
 }
 
 /**
- * From now on the application sees only its own signal listeners. Some end the process only if they
- * see no other. Ours stay attached, and so keep a repeated signal harmless.
+ * From now on the application sees only its own signal listeners. Some libraries end the process
+ * only if they see no other listener. Ours stay attached, and so keep a repeated signal harmless.
  */
 export function hideOurListeners(): void {
   let isRemoving = false;

@@ -22,7 +22,8 @@ export function watchSelfSignals(watcher: SelfSignalWatcher): void {
     if (!name || shared.isLeaving || (Number(target) !== process.pid && !isToGroup))
       return send(...args);
     const isTrigger = watchers.map((tell) => tell(name, isToGroup)).includes(true);
-    // The real signal would be fatal if the application has removed every listener, ours too.
+    // The signal that goes to the group would be fatal if the application has removed every
+    // listener, ours too.
     if (isTrigger && isToGroup && listListeners(name).length === 0)
       process.on(
         name,

@@ -5,18 +5,18 @@
 import { callSafely } from '../runtime/output.js';
 import { tryToDescribe } from '../runtime/try-to-describe.js';
 
-/** All copies of one major version share it. */
+/** signal-exit's global emitter, which all copies of one major version share. */
 interface Emitter {
   emit?(event: string, code: null, signal: string): unknown;
   emitted?: Record<string, boolean>;
 }
 
-/** What the listener of versions 3 and 4 does, in words that a minifier keeps. */
+/** Matches the source text of the listener of versions 3 and 4, also when it is minified. */
 const LISTENER_SOURCE = /\.listeners\([^]*\(["'`]exit["'`], ?null,/;
 
 /**
- * Its own count of its listeners would not do: after `removeAllListeners` that is too high, and the
- * application's listener would be taken for one of them.
+ * signal-exit's own count of its listeners would not do. After `removeAllListeners` that count is
+ * too high, and a listener of the application's would be taken for signal-exit's.
  */
 export function isSignalExitListener(listener: Function): boolean {
   if (!getVersion3() && !getVersion4()) return false;
@@ -24,8 +24,8 @@ export function isSignalExitListener(listener: Function): boolean {
 }
 
 /**
- * Calls the hooks as its listener would have, and it then calls them no more. Returns whether a hook
- * has claimed the signal, which in version 4 keeps the process alive.
+ * Calls the hooks as signal-exit's listener would have. signal-exit does not call them again.
+ * Returns whether a hook has claimed the signal, which in version 4 keeps the process alive.
  */
 export function callSignalExitHooks(signal: string): boolean {
   let isClaimed = false;

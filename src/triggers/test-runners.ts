@@ -4,7 +4,7 @@ import type { EventEmitter } from 'node:events';
 import { isBuiltinLoaded } from '../runtime/builtins.js';
 
 const VITEST = '__vitest_worker__';
-/** A test runner's verdict hangs on these. */
+/** A test runner uses these events to decide whether the tests have passed. */
 const VERDICT_EVENTS = ['beforeExit', 'exit', 'uncaughtException', 'unhandledRejection'];
 
 /** node:test removes its listeners when its tests are over, so this is remembered. */

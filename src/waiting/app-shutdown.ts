@@ -13,13 +13,13 @@ import {
 } from '../triggers/own-listeners.js';
 
 /**
- * The application's own shutdown, which its listeners for the trigger begin. Without us it would end
- * in one of three ways: `process.exit()`, a signal to itself, or an empty event loop. The first is
- * the business of exit/exit-listener.ts. The other two end a `wait`.
+ * The application's own shutdown, which its listeners for the trigger begin. Without us it would
+ * end in one of three ways: `process.exit()`, a signal to itself, or an empty event loop.
+ * exit/exit-listener.ts handles the first. The other two end a `wait`.
  */
 export class AppShutdown {
   readonly work: FollowedWork;
-  /** Whether it has listened for a trigger that came. If not, there is no such shutdown. */
+  /** Whether the application had a listener for a trigger that came. If not, it has no shutdown. */
   hasListened = false;
   /** The event loop has been empty during a `wait`, so all that holds it now is `beforeExit` work. */
   hasEmptiedLoop = false;
@@ -51,7 +51,7 @@ export class AppShutdown {
     this.#stage = 'awaited';
   }
 
-  /** Its listeners for a trigger are about to have their turn. */
+  /** The application's listeners for a trigger are about to be called. */
   follow(listeners: Function[], name: string): void {
     if (!isSignal(name) || this.#stage === 'beside') this.work.follow(listeners);
   }
@@ -62,13 +62,13 @@ export class AppShutdown {
     else this.work.excuseCaller();
   }
 
-  /** Without us, a crash that nobody listens for would have been its end. */
+  /** Without us, a crash that nobody listens for would have ended the application's shutdown. */
   noteCrash(name: string): void {
     const isHeard = [name, 'uncaughtException'].some((one) => listOtherListeners(one).length > 0);
     if (this.isAwaited && !isHeard) this.end();
   }
 
-  /** It has sent itself one of our triggers, after `trigger` began the shutdown. */
+  /** The application has sent itself one of our triggers, after `trigger` began the shutdown. */
   noteSelfSignal(signal: string, trigger: string | undefined): void {
     if (this.isAwaited && wouldSignalExitAct(signal)) this.signalForHooks ??= signal;
     // A SIGINT listener may be passing the work on to the listener for SIGTERM.
@@ -83,8 +83,9 @@ export class AppShutdown {
   }
 
   /**
-   * Resolves with `true` once it has ended or `isDone`, and with `false` at `limit`. Nothing here
-   * keeps the event loop alive, and nothing else of ours must meanwhile.
+   * Resolves with `true` once the application's shutdown has ended or `isDone`, and with `false` at
+   * `limit`. The wait must let the event loop become empty, so no timer or handle of ours may hold
+   * the loop meanwhile.
    */
   wait(limit: number, isDone?: () => boolean): Promise<boolean> {
     return new Promise((resolve) => {
@@ -112,9 +113,9 @@ export class AppShutdown {
   }
 
   /**
-   * If a `beforeExit` listener gives the loop more to do, Node goes on and emits the event again. If
-   * none does, Node exits with no further word. So we take one more turn ourselves, and keep from
-   * those listeners the event that only our turn has caused.
+   * If a `beforeExit` listener gives the loop more to do, Node goes on and emits the event again.
+   * If none does, Node exits with no further word. So we take one more turn ourselves, and hide
+   * from the application's listeners the `beforeExit` that only our turn has caused.
    */
   readonly #onEmptyLoop = markAsOurs((): void => {
     const { work } = this;

@@ -18,17 +18,20 @@ export interface Closing {
 }
 
 /**
- * The caller has begun to close something. Returns what to call before its callbacks run, or
- * nothing if the caller is not being followed.
+ * Told when the running code begins to close a server, a stream or a child. If that code is being
+ * followed, it returns a function to call before the closing's callbacks, so that they are followed
+ * too.
  */
 export type ClosingWatcher = (closing: Closing) => (() => void) | undefined;
 
-/** How long to wait for what usually comes at once, and may never: the other end of a pipe closing. */
+/**
+ * How long to wait for the other end of a pipe to close. It usually does at once, but may never.
+ */
 const OTHER_END_MS = 500;
 /** Signals that pause, resume or notify a process, which then lives on. */
 const NOT_ENDING = /^(0|SIG(STOP|TSTP|TTIN|TTOU|CONT|WINCH|CHLD|URG|USR1))$/i;
 
-/** The children that are being followed. One may be killed twice. */
+/** The children that are being followed. A second `kill()` must not follow a child again. */
 const followedChildren = new WeakSet<ChildProcess>();
 
 /** Returns the function that stops the watching. */
@@ -73,7 +76,8 @@ function followServer(watch: ClosingWatcher, server: Server, args: unknown[]): u
 /**
  * A Transform is over once its reader has had the rest. `pipe` then ends the next stream, which is
  * followed in its turn. The readable side of any other Duplex is its peer's, who may never end it.
- * That end is awaited for as long as it takes only if somebody else awaits it, as `pipe` does.
+ * So that side gets only `OTHER_END_MS`, unless somebody else listens for its 'end', as `pipe`
+ * does.
  */
 function followStream(
   watch: ClosingWatcher,
@@ -127,8 +131,9 @@ function followChild(watch: ClosingWatcher, child: ChildProcess, getLimit: () =>
 }
 
 /**
- * The function says whether to go on waiting for the other end of `streams`. The time counts from its
- * first call, and anew while a slow reader has yet to take what has arrived.
+ * Returns a function that says whether to go on waiting for the other end of `streams`. The time
+ * counts from the first call of that function, and starts again while a slow reader has yet to take
+ * what has arrived.
  */
 function createPatience(streams: (Readable | null)[], getLimit: () => number): () => boolean {
   let limit: number | undefined;

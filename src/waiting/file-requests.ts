@@ -11,14 +11,18 @@ import { SHORT_WAIT_MS } from '../timing.js';
 let settledAt = -Infinity;
 let nextCheckAt = -Infinity;
 
-/** Where libuv's pool cannot be seen, or is at work on another file, the answer stays yes. */
+/**
+ * Whether a file request that was made at `madeAt` may still call back. Where libuv's pool cannot
+ * be seen, or is at work on another file, the answer stays yes.
+ */
 export function mayStillCallBack(madeAt: number): boolean {
   if (madeAt < settledAt) return false;
   const now = clock.now();
   if (now < Math.max(madeAt + SHORT_WAIT_MS, nextCheckAt)) return true;
   nextCheckAt = Infinity;
-  // The pool takes requests in order. So once one of ours is back, no earlier one is still queued, as
-  // it could be behind the jobs of an addon, whose threads look idle while they wait for a lock.
+  // The pool takes requests in order. So once this `access` has called back, no earlier request is
+  // still queued. Idle threads would not prove that: the jobs of an addon look idle while they wait
+  // for a lock.
   runAsOurs(() => tryCall(() => fs.access(process.execPath, () => void check(now))));
   return true;
 }

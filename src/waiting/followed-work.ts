@@ -7,14 +7,14 @@ import { watchClosings, type Closing } from './closings.js';
 import { describeResource, type Resource, type Tracked } from './resources.js';
 import { WORK_RULES, type WorkRules } from './work-rules.js';
 
-/** Between two looks at whether the following can stop. */
+/** How often to check whether any work is left, so that the async hook can be turned off. */
 const CHECK_MS = 5;
 
 /** Whose code is running. */
 interface Context {
   /** Stands for one listener or function. */
   owner: unknown;
-  /** It is the listener's own call, or a tick, timer or callback that merely puts that call off. */
+  /** The code is the listener's own call, or a tick or timer that merely defers the rest of it. */
   isDirect: boolean;
 }
 
@@ -24,14 +24,14 @@ interface Context {
  * work is pending.
  */
 export class FollowedWork {
-  /** Of the listeners or functions, for a message. */
+  /** The names of the listeners, for the message that says that their work was cut. */
   readonly names = new Set<string>();
   hasStarted = false;
   hasClosedServer = false;
-  /** Whether any of it has held the event loop, which a promise or a tick does not. */
+  /** Whether any of the work has held the event loop, which a promise or a tick does not. */
   hasUsedLoop = false;
   readonly #rules: WorkRules;
-  /** A timer that is due after this is a guard, and no work. */
+  /** A timer that is due after this is a guard against a hang, and is not waited for. */
   readonly #getDeadline: () => number;
   /** By async id, the context in which each callback will run. */
   readonly #contexts = new Map<number, Context>();
@@ -39,7 +39,7 @@ export class FollowedWork {
   readonly #resources = new Map<unknown, Tracked & { owner: unknown }>();
   /** Listeners that await `exit()`, which never settles, and functions that returned a promise. */
   readonly #excused = new Set<unknown>();
-  /** Set while all code that runs is theirs. */
+  /** Set during a turn in which all code that runs is followed. Says whose code is running. */
   #getOwner: (() => unknown) | undefined;
   /** Set during the call of a function. */
   #caller: { name: string } | undefined;
@@ -68,7 +68,7 @@ export class FollowedWork {
     return this.#listOpen().some((resource) => resource.holdsData?.());
   }
 
-  /** Call it before these listeners have their turn. */
+  /** Call it just before the event is emitted to these listeners. */
   follow(listeners: readonly Function[]): void {
     if (listeners.length === 0) return;
     for (const { name } of listeners) this.names.add(name || 'anonymous');
@@ -106,7 +106,7 @@ export class FollowedWork {
     for (const kept of [this.#contexts, this.#promises, this.#resources]) kept.clear();
   }
 
-  /** Of the functions that have work open. */
+  /** The names of the function handlers that still have work open. */
   listCallers(): string[] {
     return [...new Set(this.#listOpen().map(({ owner }) => (owner as { name: string }).name))];
   }
@@ -130,7 +130,7 @@ export class FollowedWork {
       else this.#check();
     };
     runAsOurs(() => {
-      // Whichever of the two comes first.
+      // The turn ends at the next tick or the next microtask, whichever comes first.
       process.nextTick(endTurn);
       void inMicrotask(endTurn);
       this.#unhook ??= this.#hook();
@@ -199,7 +199,8 @@ export class FollowedWork {
     );
     this.#contexts.set(id, { owner, isDirect: context.isDirect && tracked?.isDeferral === true });
     if (type === 'PROMISE') {
-      // Deeper down, and inside fetch() even here, there are promises that are never meant to settle.
+      // Some promises are never meant to settle. So only those that a listener makes directly
+      // count, and not those that Node makes for it, as inside fetch().
       if (!context.isDirect || isMadeByNode(this.#note)) return;
       this.#promises.set(id, { promise: resource, parent, owner });
       this.hasStarted = true;
@@ -212,7 +213,8 @@ export class FollowedWork {
     this.#resources.set(key, { ...tracked, owner });
     if (tracked.isTick || !this.#rules.notesLoopUse) return;
     this.hasStarted = true;
-    // Not at once: a timer may be about to be unreferenced, and a job may prove synchronous.
+    // Checked in a microtask, since a timer may be about to be unreferenced, and a job may prove
+    // synchronous.
     if (!this.hasUsedLoop)
       runAsOurs(() => void inMicrotask(() => (this.hasUsedLoop ||= tracked.isOpen())));
   }

@@ -41,7 +41,7 @@ function hasListenersToWaitFor(options: LingerOptions): boolean {
   return options.app.work.hasStarted || isBeforeExitDue(options);
 }
 
-/** As it would have been after the application's own `server.close()`. */
+/** Whether to wait for `beforeExit`, which Node would emit after the application's own shutdown. */
 function isBeforeExitDue({ app, reason, most }: LingerOptions): boolean {
   if (reason.type !== 'signal' || app.isOver || most === 0) return false;
   return listOtherListeners('beforeExit').length > 0;

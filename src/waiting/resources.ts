@@ -29,14 +29,17 @@ export interface Tracked {
   /** It is forgotten after its callback. */
   isOneOff?: boolean;
   isRepeating?: boolean;
-  /** It merely puts a call off. */
+  /** It is a tick, a timer or an immediate, which merely defers a call. */
   isDeferral?: boolean;
   isTick?: boolean;
 }
 
 const always = (): boolean => true;
 
-/** Nothing for a resource that is no work. `listCalls` names the functions of Node's that made it. */
+/**
+ * Returns `undefined` for a resource that is not work. `listCalls` names Node's own functions that
+ * made the resource.
+ */
 export function describeResource(
   type: string,
   resource: Resource,
@@ -57,7 +60,8 @@ export function describeResource(
   if (HookType.dnsOrUdpRequest.test(type)) return { isOpen: always, isOneOff: true };
   if (HookType.zlib.test(type)) return { isOpen: () => isCompressing(resource), holdsData: always };
   if (HookType.cryptoJob.test(type)) {
-    // A synchronous job has no `ondone`. On newer Nodes, nor has one of Web Crypto's.
+    // A synchronous job has no `ondone`. On newer Nodes a Web Crypto job has none either, so that
+    // job is recognised by the function that made it.
     const isWebCrypto = listCalls().includes('jobPromise');
     const isOpen = (): boolean => isWebCrypto || resource.ondone !== undefined;
     return { isOpen, holdsData: always, isOneOff: true };

@@ -4,14 +4,15 @@
 import { listNodeCalls } from '../runtime/call-sites.js';
 import { HookType } from '../runtime/resource-names.js';
 
-/** An append, or a periodic line in a log, takes one write. */
+/** This many writes in a row are a backlog. An append, or a periodic line in a log, takes one. */
 const LONG_CHAIN = 2;
 /** After this many writes in a row, the next request is taken for a write too. */
 const SURE_CHAIN = 10;
 
 /**
  * Watches for a chain of file writes, in which the callback of each starts the next, as in a stream
- * that is behind. Returns what stops the watching, and says whether such a chain is still going.
+ * that is behind. The function that it returns stops the watching, and says whether such a chain is
+ * still going.
  */
 export function watchWriteBacklog(): () => boolean {
   const { createHook, executionAsyncId } = process.getBuiltinModule('node:async_hooks');

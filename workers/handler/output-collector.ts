@@ -9,7 +9,7 @@ import { OUTPUT_INTERVAL_MS } from '../../src/timing.js';
 
 /** How long a full spool makes the writer wait, if nothing is taken from it. Then output is dropped. */
 const DROP_AFTER_MS = 1000;
-/** Between two looks at a plain file, which stands in for the pipe where there is no `mkfifo`. */
+/** How often to read a plain file, which stands in for the pipe where there is no `mkfifo`. */
 const FILE_INTERVAL_MS = 100;
 
 export class OutputCollector {

@@ -69,7 +69,7 @@ function start(): void {
       );
     },
   );
-  // This comes after all of the parent's messages.
+  // 'disconnect' comes after all of the parent's messages.
   const onOrphaned = (): void => void guard.started.then(() => runAfterDeath(deathPlan));
   if (process.connected) process.once('disconnect', onOrphaned);
   else onOrphaned();
@@ -105,7 +105,7 @@ function answer(reply: Reply): void {
   endGroup();
 }
 
-/** With the parent gone. */
+/** For when the parent is gone: writes out the remaining output, and kills this process's group. */
 function endGroup(): void {
   guard.order('deliver');
   killGroup(process.pid);

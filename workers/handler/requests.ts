@@ -17,7 +17,10 @@ interface FileRequest {
 
 /** By async id, those that have not called back. */
 const fileRequests = new Map<number, FileRequest>();
-/** The hook answers for these. Node's list also has those of calls that threw. */
+/**
+ * The requests that the hook follows. Node's list is ignored for these, since it keeps the request
+ * of a call that threw.
+ */
 const followed = new WeakSet<object>();
 
 export function noteRequest(id: number, type: string, resource: object): void {

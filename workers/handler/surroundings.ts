@@ -25,7 +25,10 @@ export function adoptSurroundings({ folder, umask, user = userToBe }: Surroundin
   userToBe = undefined;
 }
 
-/** Where it cannot follow, relative paths must not lead to the old folder. Absolute ones still work. */
+/**
+ * If the child cannot enter the application's new folder, relative paths must not lead to the old
+ * folder. Absolute ones still work.
+ */
 function enter(path = findStandInFolder()): void {
   try {
     process.chdir(path);

@@ -1,9 +1,10 @@
-// A copy of a handler's data, of which a structured clone makes what it would of the original.
+// Copying a handler's data in such a way that the copy and the original have the same structured
+// clone.
 import { util } from '../../runtime/builtins.js';
 import { findKind, hasGetter, type Container } from './survey.js';
 
 export interface CopyOptions {
-  /** What is taken as it is. */
+  /** The objects that the copy shares with the original. */
   kept: ReadonlySet<unknown>;
   replaceView?: (view: ArrayBufferView) => ArrayBufferView;
   /** Leave getters out. Otherwise each is read once, and the copy has its value. */

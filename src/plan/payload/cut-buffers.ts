@@ -2,7 +2,9 @@
 // other view. So the views of a buffer are given a new one, with only the span that they cover.
 import { FAR, FEW, type Range, type Span, type Survey } from './survey.js';
 
-/** The pool behind small Buffers is no larger. On Node 26 it is 64 KiB, and some padding. */
+/**
+ * The pool behind small Buffers is no larger than this. On Node 26 it is 64 KiB, and some padding.
+ */
 const SMALL_BYTES = 2 ** 16 + 2 ** 10;
 const MOSTLY = 0.75;
 /** Copying this many unused bytes costs less than another buffer does. */
@@ -23,7 +25,10 @@ export interface CutOptions {
   maySplit: boolean;
 }
 
-/** Cutting means copying all that holds the views, so in much data it has to be worth that. */
+/**
+ * Every object that holds a view of a cut buffer has to be copied too. So in data with many values,
+ * a buffer is cut only if it is transferred, or if that saves many bytes.
+ */
 export function cutBuffers({ spans, count }: Survey, { transferred, maySplit }: CutOptions): Cuts {
   const cuts: Cuts = new Map();
   for (const [buffer, span] of spans) {

@@ -59,7 +59,10 @@ export class IterableParts implements PartSource {
     return iterable[Symbol.iterator]?.() ?? iterable[Symbol.asyncIterator]();
   }
 
-  /** At the pull, while the threads are still busy. A failure here is the part's, not the source's. */
+  /**
+   * Packs an item as soon as it is pulled, while the threads are still busy with earlier parts. A
+   * failure here is the part's, not the source's.
+   */
   #prepare(item: unknown): Payload | { thrown: unknown } {
     try {
       // By the time of a retry, a generator may have reused the item's buffer for a later part.

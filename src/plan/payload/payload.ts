@@ -77,7 +77,7 @@ export function encodePayload({ data, buffers = [] }: Pick<Payload, 'data' | 'bu
     serializer.writeValue([data, views, exceptions]);
     return serializer.releaseBuffer();
   } catch {
-    // That refuses a view of shared memory, whose bytes this copies.
+    // `v8.Serializer` refuses a view of shared memory. `v8.serialize` copies its bytes.
     return v8.serialize([data, [], exceptions]);
   }
 }
@@ -103,7 +103,10 @@ export function takeSnapshot(payload: Payload): Payload {
   return tryCall(() => structuredClone(kept, { transfer: [...payload.transfer] })) ?? kept;
 }
 
-/** Tries a `data` value and warns of a loss, without running its getters. Returns whether it has any. */
+/**
+ * Tries a `data` value and warns of a loss, without running its getters. Returns whether the value
+ * has any getters.
+ */
 export function checkCloneable(given: unknown, step: Step): boolean {
   // Plain bytes always clone, and can be large enough for a trial copy to hurt.
   if (ArrayBuffer.isView(given) || util.types.isArrayBuffer(given)) return false;

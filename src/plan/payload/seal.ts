@@ -1,5 +1,6 @@
-// Inside `process.exit()` and in a rescue, a module's data passes through the watchdog. A clone there
-// would double the cost, and keep that thread from watching. So large data is sealed for the way.
+// Inside `process.exit()` and in a rescue, a module's data passes through the watchdog. A clone
+// there would double the cost, and keep that thread from watching. So large data is sealed: put in
+// a port, or serialized, so that the watchdog passes it on unread.
 import { workerThreads } from '../../runtime/builtins.js';
 import { encodePayload } from './payload.js';
 import type { Payload, Step } from '../types.js';
@@ -33,7 +34,7 @@ export function unseal({ data, port }: Pick<Payload, 'data' | 'port'>): unknown 
   }
 }
 
-/** It fails as `postMessage` does. */
+/** For data that cannot be cloned, it throws as `postMessage` does. */
 function encode(payload: Payload): Uint8Array {
   try {
     return encodePayload(payload);

@@ -20,7 +20,10 @@ export interface Span extends Range {
 }
 
 export interface Survey {
-  /** For each buffer that is not shared memory. One that is there by itself is covered in full. */
+  /**
+   * For each buffer that is not shared memory. An ArrayBuffer that is in the data by itself, and
+   * not only behind a view, is covered in full.
+   */
   spans: Map<ArrayBuffer, Span>;
   /** The Buffers and DOMExceptions, if they were asked for. V8 alone does not keep their class. */
   buffers: object[];
@@ -52,13 +55,13 @@ export type Kind = Container | 'opaque' | 'unknown';
 /** Views with more unused bytes than this between them are far apart. */
 export const FAR = 2 ** 20;
 
-/** Data of up to this many values is worth any care. */
+/** Data of up to this many values is cheap to read and copy in full, so no shortcut is taken. */
 export const FEW = 1000;
 
 const SMALL = 16;
 const BUILT_IN = /\{\s*\[native code\]\s*\}\s*$/;
 const PRIVATE_FIELD = /[\s{;]#\w+\s*[=;}]/;
-/** Unlike a descriptor, it allocates nothing. */
+/** Unlike `Object.getOwnPropertyDescriptor`, it allocates nothing. */
 const lookUpGetter = Reflect.get(Object.prototype, '__lookupGetter__') as (
   key: PropertyKey,
 ) => unknown;
@@ -174,7 +177,7 @@ class Surveyor {
     this.#note(Object.getOwnPropertyDescriptor(error, 'cause')?.value);
   }
 
-  /** Named properties are slow to list, so in much data they are left to the clone. */
+  /** Named properties are slow to list, so in data with many values they are left to the clone. */
   #readArray(array: unknown[]): void {
     if (this.survey.count + array.length <= FEW) return this.#readKeys(array);
     let isFlat = array.length > FEW;
