@@ -82,7 +82,7 @@ export function followChains(onStep: () => void): () => void {
  * never reaches `after`, and it alone of its type has neither of these undocumented fields.
  */
 function hasCallback(type: string, request: object): boolean {
-  return type !== 'FSREQCALLBACK' || 'oncomplete' in request || 'ondone' in request;
+  return !HookType.fileCallback.test(type) || 'oncomplete' in request || 'ondone' in request;
 }
 
 function listRequests(): object[] {
