@@ -16,6 +16,12 @@ export type RunStage = 'none' | 'gated' | 'running' | 'finished';
  */
 export type ProcessStage = 'alive' | 'disposed' | 'ending' | 'insideExit' | 'counted' | 'leaving';
 
+export interface Commitment {
+  deadline: number;
+  /** A further Ctrl+C has given up on all that is left. */
+  isForced: boolean;
+}
+
 /** The steps from the last handler to the end of the process. exit/sequence.ts has the real ones. */
 export interface ExitSteps {
   /** Keeps the process alive, and its heartbeat going, from now on. */
@@ -62,7 +68,7 @@ export class Lifecycle {
   readonly #effects: LifecycleEffects;
   #stage: ProcessStage = 'alive';
   #begun: { run: Run; cause: Cause; stage: 'gated' | 'running' } | undefined;
-  #ending: { deadline: number; isForced: boolean } | undefined;
+  #commitment: Commitment | undefined;
 
   constructor(effects: LifecycleEffects) {
     this.#effects = effects;
@@ -85,9 +91,9 @@ export class Lifecycle {
     return this.#begun?.cause;
   }
 
-  /** There in every stage from `ending` on. */
-  get ending(): Readonly<{ deadline: number; isForced: boolean }> | undefined {
-    return this.#ending;
+  /** Set once a trigger has committed the process to ending, and kept in every later stage. */
+  get commitment(): Readonly<Commitment> | undefined {
+    return this.#commitment;
   }
 
   get #isRunOpen(): boolean {
@@ -111,8 +117,8 @@ export class Lifecycle {
 
   /** Gives up on all that is left, at the user's insistence. */
   force(): void {
-    if (!this.#ending) return;
-    this.#ending.isForced = true;
+    if (!this.#commitment) return;
+    this.#commitment.isForced = true;
     this.run?.interrupt('sigint', 'a SIGINT forced the exit');
     this.#effects.exit.hurry();
   }
@@ -127,7 +133,7 @@ export class Lifecycle {
     const startsRun = this.runStage === 'none' && isTrigger;
     if (startsRun || this.#isRunOpen || watchdog.signals.pending) this.#advance(EXIT, 'insideExit');
     const { run } = this;
-    if (!run || !this.#ending) return;
+    if (!run || !this.#commitment) return;
     // A main thread that has lost the run does not come back from this.
     watchdog.beatOrPark();
     if (this.#stage === 'leaving') return;
@@ -146,7 +152,7 @@ export class Lifecycle {
     watchdog.awaitHandovers();
     if (watchdog.owner === 'watchdog') {
       this.#stage = 'counted';
-    } else if (this.run && this.#ending) {
+    } else if (this.run && this.#commitment) {
       const outcome = this.run.interrupt('exit', EXIT_CALLED);
       if (this.#stage === 'insideExit') this.#count(outcome);
       // The call may have come with a code of its own.
@@ -164,9 +170,9 @@ export class Lifecycle {
   /** Applies a change of the schedule's `timeout` to the run in progress. */
   retime(): void {
     if (!this.run || !this.#isRunOpen) return;
-    if (this.#ending) {
-      this.#ending.deadline = this.run.startedAt + this.#effects.schedule.timeout;
-      this.#effects.watchdog.arm(this.#ending.deadline);
+    if (this.#commitment) {
+      this.#commitment.deadline = this.run.startedAt + this.#effects.schedule.timeout;
+      this.#effects.watchdog.arm(this.#commitment.deadline);
     }
     this.run.retime();
   }
@@ -208,7 +214,7 @@ export class Lifecycle {
   #commit(run: Run, stage: ProcessStage, deadline: number): void {
     const { watchdog, exit } = this.#effects;
     this.#stage = stage;
-    this.#ending = { deadline, isForced: false };
+    this.#commitment = { deadline, isForced: false };
     exit.begin();
     watchdog.arm(deadline);
     if (this.runStage === 'running') watchdog.sendValues();

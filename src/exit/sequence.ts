@@ -10,7 +10,14 @@ import { listHolders } from '../runtime/holders.js';
 import { mayHaveOtherThreads } from '../runtime/other-threads.js';
 import { write } from '../runtime/output.js';
 import { mayHaveUnlistedJob } from '../runtime/pending-io.js';
-import { getOurTimers, getSharedState, PendingRuns, Risk } from '../runtime/shared-state.js';
+import {
+  getOurTimers,
+  getSharedState,
+  InspectorSessions,
+  PendingRuns,
+  Risk,
+  Verdict,
+} from '../runtime/shared-state.js';
 import { BEAT_INTERVAL_MS } from '../timing.js';
 import type { AppShutdown } from '../waiting/app-shutdown.js';
 import type { FollowedWork } from '../waiting/followed-work.js';
@@ -31,13 +38,15 @@ export interface ExitSequenceOptions {
   app: AppShutdown;
   functions: FollowedWork;
   watchdog: Watchdog;
-  getLifecycle: () => Pick<Lifecycle, 'run' | 'ending'>;
+  getLifecycle: () => Pick<Lifecycle, 'run' | 'commitment'>;
 }
 
 /** The steps from the last handler to the end of the process. `Lifecycle` puts them in order. */
 export class ExitSequence implements ExitSteps {
   readonly #options: ExitSequenceOptions;
   readonly #pendingRuns = new PendingRuns(getSharedState().cells);
+  readonly #verdict = new Verdict(getSharedState().cells);
+  readonly #sessions = new InspectorSessions(getSharedState().cells);
   readonly #waits = new ExitWaits(() => this.#deadline);
   /** Beats for the watchdog, and keeps the process alive for a handler that waits on nothing. */
   #heartbeat: NodeJS.Timeout | undefined;
@@ -49,11 +58,11 @@ export class ExitSequence implements ExitSteps {
   }
 
   get #deadline(): number {
-    return this.#options.getLifecycle().ending?.deadline ?? Infinity;
+    return this.#options.getLifecycle().commitment?.deadline ?? Infinity;
   }
 
   get #isForced(): boolean {
-    return this.#options.getLifecycle().ending?.isForced === true;
+    return this.#options.getLifecycle().commitment?.isForced === true;
   }
 
   begin(): void {
@@ -119,7 +128,7 @@ export class ExitSequence implements ExitSteps {
     if (await this.#waits.flush()) this.#tellOfCutWrites();
     for (const peer of getSharedState().peers) peer.join(false);
     this.#heartbeat?.unref();
-    this.#pendingRuns.note(0, assessRisk(this.#options.executors, 'pool'));
+    this.#verdict.note(0, assessRisk(this.#options.executors, 'pool'));
   }
 
   count(): boolean {
@@ -129,7 +138,7 @@ export class ExitSequence implements ExitSteps {
 
   leave(outcome: Outcome): void {
     const { reporter, settings } = this.#options;
-    const { code, risk } = this.#pendingRuns;
+    const { code, risk } = this.#verdict;
     if (risk === Risk.seen && !HAS_EXECVE && isText(reporter.targets)) {
       write(
         2,
@@ -157,7 +166,7 @@ export class ExitSequence implements ExitSteps {
     const shared = getSharedState();
     if (shared.isRescued) return;
     shared.isRescued = true;
-    const { code, risk } = this.#pendingRuns;
+    const { code, risk } = this.#verdict;
     this.#options.reporter.amend(code);
     this.#end(code, risk);
   }
@@ -171,24 +180,24 @@ export class ExitSequence implements ExitSteps {
 
   resumeExit(): void {
     const { executors, reporter, watchdog } = this.#options;
-    const { run, ending } = this.#options.getLifecycle();
+    const { run, commitment } = this.#options.getLifecycle();
     const wasHandedOver = watchdog.owner === 'watchdog';
     executors.flush();
-    if (ending) {
+    if (commitment) {
       if (!wasHandedOver) this.#noteCode();
       // An unset code stays unset, for Node to fill in.
-      const { code } = this.#pendingRuns;
+      const { code } = this.#verdict;
       if (code !== 0 || reporter.ownCode !== 0) process.exitCode = code;
     }
     const mayHang = run !== undefined || executors.hasUnjoinedThread;
     const risk = wasHandedOver
-      ? this.#pendingRuns.risk
+      ? this.#verdict.risk
       : mayHang
         ? assessRisk(executors, 'poolAfterLoop')
         : Risk.none;
     const signal = this.#findSignalToRaise();
     if (!workerThreads.isMainThread) return;
-    if (risk === Risk.none && !signal && !this.#pendingRuns.isInspected) return this.#guardJoins();
+    if (risk === Risk.none && !signal && !this.#sessions.isAnyOpen) return this.#guardJoins();
     if (!wasHandedOver) void executors.stop();
     this.#end(Number(process.exitCode ?? 0), risk, signal);
   }
@@ -213,7 +222,7 @@ export class ExitSequence implements ExitSteps {
   }
 
   #noteCode(): void {
-    this.#pendingRuns.note(this.#options.reporter.report?.exitCode ?? 0, Risk.none);
+    this.#verdict.note(this.#options.reporter.report?.exitCode ?? 0, Risk.none);
   }
 
   #end(code: number, risk: Risk, signal?: NodeJS.Signals): never {
@@ -224,12 +233,12 @@ export class ExitSequence implements ExitSteps {
       signal,
       deadline: this.#deadline,
       onNewCode: (final) => this.#options.reporter.amend(final),
-      isInspected: () => getSharedState().isRescued || this.#pendingRuns.isInspected,
+      isInspected: () => getSharedState().isRescued || this.#sessions.isAnyOpen,
     });
   }
 
   #isClean(): boolean {
-    return this.#options.reporter.report?.status === 'ok' && this.#pendingRuns.code === 0;
+    return this.#options.reporter.report?.status === 'ok' && this.#verdict.code === 0;
   }
 
   /** Under `reraise`, the signal that started a clean run. */

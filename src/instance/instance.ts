@@ -207,7 +207,7 @@ export class Instance {
 
   dispose(): Promise<void> {
     // Once the process is ending, the listeners are what keeps a second signal harmless.
-    if (this.lifecycle.ending) return Promise.resolve();
+    if (this.lifecycle.commitment) return Promise.resolve();
     return (this.#disposal ??= this.#dispose());
   }
 
@@ -268,7 +268,7 @@ export class Instance {
   }
 
   #getDeadline(): number {
-    return this.lifecycle.ending?.deadline ?? Infinity;
+    return this.lifecycle.commitment?.deadline ?? Infinity;
   }
 
   #startAndEnd(): void {
@@ -379,7 +379,7 @@ export class Instance {
   }
 
   #checkNotDisposed(): void {
-    if (!this.#disposal || this.lifecycle.ending) return;
+    if (!this.#disposal || this.lifecycle.commitment) return;
     throw createError(
       'ERR_LASTRITES_DISPOSED',
       'This instance has been disposed. Call createShutdown() for a new one.',

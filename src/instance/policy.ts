@@ -67,7 +67,8 @@ export class PolicyInstance extends Instance {
     if (cause.reason.type === 'crash') this.#noteCrash(cause.trigger ?? '');
     const { trigger = '' } = cause;
     const isDefault = this.#hasDefaultTriggers && this.listeners.listHandlers(trigger).length === 0;
-    if (isDefault && !this.lifecycle.ending) this.reporter.advise(() => adviseOnTrigger(trigger));
+    if (isDefault && !this.lifecycle.commitment)
+      this.reporter.advise(() => adviseOnTrigger(trigger));
     const isImpatient = trigger === 'SIGINT' && this.#isFurtherPress(cause);
     super.trigger(cause);
     if (isImpatient) this.lifecycle.force();
@@ -132,14 +133,14 @@ export class PolicyInstance extends Instance {
 
   /** Whether this thread is to force the exit for a SIGINT. */
   #isFurtherPress({ isFromSystem }: Cause): boolean {
-    const { run, ending } = this.lifecycle;
+    const { run, commitment } = this.lifecycle;
     const { signals } = this.watchdog;
-    if (!run || (run.outcome && !ending)) return false;
+    if (!run || (run.outcome && !commitment)) return false;
     // That is how an application ends its own shutdown, and how a prompt in raw mode passes Ctrl+C on.
     const { isSelfSent } = getSharedState();
     if (isSelfSent && this.app.hasListened) return false;
     // This thread may be hearing of it late. The watchdog knows when it came, and tells us.
-    if (isFromSystem && !isSelfSent && ending && signals.isWatched('SIGINT')) return false;
+    if (isFromSystem && !isSelfSent && commitment && signals.isWatched('SIGINT')) return false;
     return signals.isFurtherPress(clock.now(), run.startedAt);
   }
 

@@ -99,6 +99,7 @@ export function runAsOurs<Value>(action: () => Value): Value {
   }
 }
 
+// The indexes into `cells`. The classes below are views of them, for the main thread and every watchdog.
 const PENDING = 0;
 const CODE = 1;
 const RISK = 2;
@@ -106,7 +107,7 @@ const RELEASED = 3;
 const CALLS = 4;
 const SESSIONS = 5;
 
-/** Counts the runs that must finish before the process ends. It is shared with the watchdogs. */
+/** Counts the runs that must finish before the process ends. */
 export class PendingRuns {
   readonly #cells: Int32Array;
 
@@ -119,7 +120,24 @@ export class PendingRuns {
     return Atomics.load(this.#cells, PENDING);
   }
 
-  /** The gravest of the codes. */
+  enter(): void {
+    Atomics.add(this.#cells, PENDING, 1);
+  }
+
+  /** Returns whether this was the last run, whose owner then ends the process. */
+  finish(): boolean {
+    return Atomics.sub(this.#cells, PENDING, 1) <= 1;
+  }
+}
+
+/** How the process is to end: the gravest exit code, and the highest risk, of all its runs. */
+export class Verdict {
+  readonly #cells: Int32Array;
+
+  constructor(cells: Int32Array) {
+    this.#cells = cells;
+  }
+
   get code(): number {
     return Atomics.load(this.#cells, CODE);
   }
@@ -128,37 +146,35 @@ export class PendingRuns {
     return Atomics.load(this.#cells, RISK) as Risk;
   }
 
-  enter(): void {
-    Atomics.add(this.#cells, PENDING, 1);
-  }
-
   note(code: number, risk: Risk): void {
     this.#raise(CODE, code, weighCode);
     this.#raise(RISK, risk, Number);
   }
 
-  /** Returns whether this was the last run, whose owner then ends the process. */
-  finish(): boolean {
-    return Atomics.sub(this.#cells, PENDING, 1) <= 1;
+  #raise(cell: number, value: number, weigh: (value: number) => number): void {
+    let seen = Atomics.load(this.#cells, cell);
+    while (weigh(value) > weigh(seen)) {
+      seen = Atomics.compareExchange(this.#cells, cell, seen, value);
+    }
+  }
+}
+
+/** How the watchdogs wake a parked main thread for a call, and let it go in the end. */
+export class Parking {
+  readonly #cells: Int32Array;
+
+  constructor(cells: Int32Array) {
+    this.#cells = cells;
+  }
+
+  /** How many calls the watchdogs have announced. */
+  get calls(): number {
+    return Atomics.load(this.#cells, CALLS);
   }
 
   /** Whether the last watchdog is done, so that a main thread which lost its run may exit. */
   get isReleased(): boolean {
     return Atomics.load(this.#cells, RELEASED) === 1;
-  }
-
-  /** Whether a watchdog has an inspector session with the main thread. */
-  get isInspected(): boolean {
-    return Atomics.load(this.#cells, SESSIONS) > 0;
-  }
-
-  countSession(change: 1 | -1): void {
-    Atomics.add(this.#cells, SESSIONS, change);
-  }
-
-  /** Counts the watchdogs' calls to the main thread. */
-  get calls(): number {
-    return Atomics.load(this.#cells, CALLS);
   }
 
   announceCall(): void {
@@ -174,12 +190,22 @@ export class PendingRuns {
     Atomics.store(this.#cells, RELEASED, 1);
     Atomics.notify(this.#cells, RELEASED);
   }
+}
 
-  #raise(cell: number, value: number, weigh: (value: number) => number): void {
-    let seen = Atomics.load(this.#cells, cell);
-    while (weigh(value) > weigh(seen)) {
-      seen = Atomics.compareExchange(this.#cells, cell, seen, value);
-    }
+/** Counts the watchdogs' inspector sessions with the main thread, which Node mentions at exit. */
+export class InspectorSessions {
+  readonly #cells: Int32Array;
+
+  constructor(cells: Int32Array) {
+    this.#cells = cells;
+  }
+
+  get isAnyOpen(): boolean {
+    return Atomics.load(this.#cells, SESSIONS) > 0;
+  }
+
+  count(change: 1 | -1): void {
+    Atomics.add(this.#cells, SESSIONS, change);
   }
 }
 

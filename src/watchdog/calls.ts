@@ -8,7 +8,7 @@ import type { Reporter } from '../report/reporter.js';
 import { fs, os } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError, describeTimeout, reviveError } from '../runtime/error-info.js';
-import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
+import { getCallEnds, getSharedState, Parking } from '../runtime/shared-state.js';
 import { hasPendingIo } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import { OUTPUT_INTERVAL_MS } from '../timing.js';
@@ -61,14 +61,14 @@ export function makeCall(
 /** Holds the main thread, answering the calls of every watchdog in the process, until `isDone`. */
 export function park(isDone: () => boolean): void {
   const shared = getSharedState();
-  const pendingRuns = new PendingRuns(shared.cells);
+  const parking = new Parking(shared.cells);
   const wasParked = shared.isParked;
   shared.isParked = true;
   for (;;) {
-    const { calls } = pendingRuns;
+    const { calls } = parking;
     for (const end of getCallEnds()) end?.answer();
     if (isDone()) break;
-    pendingRuns.awaitCall(calls, OUTPUT_INTERVAL_MS);
+    parking.awaitCall(calls, OUTPUT_INTERVAL_MS);
   }
   shared.isParked = wasParked;
 }

@@ -10,7 +10,7 @@ import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
 import { watchThreads } from '../runtime/other-threads.js';
-import { getCallEnds, getSharedState, PendingRuns } from '../runtime/shared-state.js';
+import { getCallEnds, getSharedState, Parking, PendingRuns } from '../runtime/shared-state.js';
 import { findLogFiles } from '../runtime/stdio.js';
 import { SILENCE_MS, WATCHDOG_TICK_MS } from '../timing.js';
 import { awaitHandovers, createCalls, makeCall, park } from './calls.js';
@@ -54,6 +54,7 @@ export class WatchdogClient implements Watchdog {
   readonly #lastResort = new LastResort();
   readonly #options: WatchdogOptions;
   readonly #pendingRuns = new PendingRuns(getSharedState().cells);
+  readonly #parking = new Parking(getSharedState().cells);
   readonly #calls: MainThreadCalls;
   readonly #hearsSignals: boolean;
   #thread: WatchdogThread | undefined;
@@ -170,7 +171,7 @@ export class WatchdogClient implements Watchdog {
   beatOrPark(): void {
     this.#lastResort.startIfLate();
     if (this.#answering > 0 || this.#heartbeat.beat()) return;
-    park(() => this.#pendingRuns.isReleased);
+    park(() => this.#parking.isReleased);
     this.#answering++;
     this.#options.exit();
   }
@@ -227,7 +228,7 @@ export class WatchdogClient implements Watchdog {
     const data: WatchdogData = {
       journal: this.#journal.channel.port2,
       heartbeat: this.#heartbeat.cells,
-      pendingRuns: getSharedState().cells,
+      sharedCells: getSharedState().cells,
       signals: this.signals.buffer,
       lastResort: this.#lastResort.buffer,
       index: this.#index,
@@ -252,7 +253,7 @@ export class WatchdogClient implements Watchdog {
   #hold(turn: number): void {
     // A thread that has parked itself may be in the middle of answering a call, which has to go on
     // until every run is over.
-    if (getSharedState().isParked && !this.#pendingRuns.isReleased) return;
+    if (getSharedState().isParked && !this.#parking.isReleased) return;
     avoidNestedWaits();
     park(() => this.#heartbeat.holdTurn > turn);
   }

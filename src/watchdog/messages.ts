@@ -15,7 +15,8 @@ import type { LogFiles } from '../runtime/stdio.js';
 export interface WatchdogData {
   journal: MessagePort;
   heartbeat: Int32Array;
-  pendingRuns: Int32Array;
+  /** The `cells` of the shared state. */
+  sharedCells: Int32Array;
   /** The buffer of a `SignalState`. */
   signals: SharedArrayBuffer;
   /** The buffer of a `LastResort`. */

@@ -83,5 +83,5 @@ test('a signal that waited for the main thread is the cause, and the deadline co
   world.block(300);
   world.send('run()');
   t.like(world.lifecycle, { stage: 'ending', runStage: 'gated', cause: { trigger: 'SIGINT' } });
-  t.is(world.lifecycle.ending.deadline, TIMEOUT);
+  t.is(world.lifecycle.commitment.deadline, TIMEOUT);
 });

@@ -70,7 +70,7 @@ export function createLifecycle(options) {
   function count() {
     note('count');
     // The neighbour ends the process with its own run, unless somebody has done so before.
-    if (hasNeighbour) clock.at(lifecycle.ending.deadline, end);
+    if (hasNeighbour) clock.at(lifecycle.commitment.deadline, end);
     return !hasNeighbour;
   }
 
@@ -100,7 +100,7 @@ export function createLifecycle(options) {
         Promise.race([wait(limit), new Promise((resolve) => (endApp = () => resolve(true)))]),
       hurry: () => endApp?.(),
       awaitOthers: () =>
-        lingers > 0 ? wait(Math.min(now + lingers, lifecycle.ending.deadline)) : undefined,
+        lingers > 0 ? wait(Math.min(now + lingers, lifecycle.commitment.deadline)) : undefined,
       report,
       // Microtasks can still run after the `exit` event, so the end does not stop this wait.
       flush: () => Promise.race([wait(now + 50), ended]),
@@ -141,7 +141,7 @@ export function createLifecycle(options) {
       lifecycle.finishExit();
     },
     rescue() {
-      if (!lifecycle.ending || has('stop')) return;
+      if (!lifecycle.commitment || has('stop')) return;
       finishElsewhere({ isRescue: true });
       lifecycle.rescued();
     },

@@ -30,7 +30,7 @@ const AT_ONCE = 4;
 const HOOK = `function hook(step) {
   const { isMainThread, workerData } = process.getBuiltinModule('worker_threads');
   const fs = process.getBuiltinModule('fs');
-  const cells = isMainThread ? globalThis[Symbol.for('lastrites.commons')]?.cells : workerData.pendingRuns;
+  const cells = isMainThread ? globalThis[Symbol.for('lastrites.commons')]?.cells : workerData.sharedCells;
   const state = (globalThis.hookState ??= { seen: new Set(), fault: fs.readFileSync('fault', 'utf8') });
   const name = (isMainThread ? 'main ' : 'watchdog ') + step;
   if (!(cells && Atomics.load(cells, 15))) return;

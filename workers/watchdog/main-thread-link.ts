@@ -4,7 +4,7 @@ import { clock, settleBy } from '../../src/runtime/clock.js';
 import { describeTimeout, reviveError } from '../../src/runtime/error-info.js';
 import { connectInspector, evaluateIn } from '../../src/runtime/inspector.js';
 import { readStack } from '../../src/runtime/read-stack.js';
-import { PendingRuns, SHARED_STATE_KEY } from '../../src/runtime/shared-state.js';
+import { InspectorSessions, Parking, SHARED_STATE_KEY } from '../../src/runtime/shared-state.js';
 import { MAIN_ANSWER_MS, SHORT_WAIT_MS } from '../../src/timing.js';
 import { Heartbeat } from '../../src/watchdog/heartbeat.js';
 import {
@@ -37,7 +37,8 @@ export class MainThreadLink {
   /** Settles when the user's code that has been asked for has returned, or has been cut off. */
   userCode: Promise<unknown> | undefined;
   readonly #data: WatchdogData;
-  readonly #pendingRuns: PendingRuns;
+  readonly #parking: Parking;
+  readonly #sessions: InspectorSessions;
   /** The calls that have not been answered, by their serial number. */
   readonly #open = new Map<number, (answer: Omit<EntryOf<'answer'>, 'type' | 'serial'>) => void>();
   #session: Session | undefined;
@@ -46,7 +47,8 @@ export class MainThreadLink {
 
   constructor(data: WatchdogData, { isInsideExit }: { isInsideExit: boolean }) {
     this.#data = data;
-    this.#pendingRuns = new PendingRuns(data.pendingRuns);
+    this.#parking = new Parking(data.sharedCells);
+    this.#sessions = new InspectorSessions(data.sharedCells);
     this.isInsideExit = this.isReachable = isInsideExit;
   }
 
@@ -94,7 +96,7 @@ export class MainThreadLink {
       queued++;
       void this.#evaluate(`${end}.hold(${heartbeat.holdTurn + 1})`).then(() => queued--);
       heartbeat.holdTurn++;
-      this.#pendingRuns.announceCall();
+      this.#parking.announceCall();
     };
     if (this.#holding) return;
     this.#holding = timers.setInterval(relieve, HOLD_MS);
@@ -111,7 +113,7 @@ export class MainThreadLink {
     const serial = ++this.#serial;
     const cutAt = RUNS_USER_CODE[name] ? limit : Infinity;
     this.#data.journal.postMessage({ serial, name, args, cutAt } satisfies MainThreadCall);
-    this.#pendingRuns.announceCall();
+    this.#parking.announceCall();
     const answer = new Promise<Answer<Of>>((resolve, reject) => {
       const cancel = clock.at(cutAt + MAIN_ANSWER_MS, () => {
         this.isReachable = false;
@@ -159,14 +161,14 @@ export class MainThreadLink {
     if (this.#holding || !this.#session) return;
     this.#session.disconnect();
     this.#session = undefined;
-    this.#pendingRuns.countSession(-1);
+    this.#sessions.count(-1);
   }
 
   async #evaluate(expression: string): Promise<unknown> {
     if (!this.#session) {
-      this.#pendingRuns.countSession(1);
+      this.#sessions.count(1);
       this.#session = connectInspector();
-      if (!this.#session) this.#pendingRuns.countSession(-1);
+      if (!this.#session) this.#sessions.count(-1);
     }
     return this.#session && evaluateIn(this.#session)(expression);
   }

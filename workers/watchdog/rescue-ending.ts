@@ -4,7 +4,13 @@ import { isText, publish, saveProvisional } from '../../src/report/publish.js';
 import type { Outcome } from '../../src/run/outcome.js';
 import { clock, sleepUntil } from '../../src/runtime/clock.js';
 import type { DirectOutput } from '../../src/runtime/direct-output.js';
-import { EXIT_TIMEOUT, PendingRuns, Risk } from '../../src/runtime/shared-state.js';
+import {
+  EXIT_TIMEOUT,
+  Parking,
+  PendingRuns,
+  Risk,
+  Verdict,
+} from '../../src/runtime/shared-state.js';
 import {
   DEFAULT_TIMEOUT,
   MAIN_ANSWER_MS,
@@ -28,6 +34,7 @@ export class RescueEnding {
   readonly #main: MainThreadLink;
   readonly #output: DirectOutput;
   readonly #pendingRuns: PendingRuns;
+  readonly #verdict: Verdict;
 
   constructor(
     data: WatchdogData,
@@ -39,7 +46,8 @@ export class RescueEnding {
     this.#latest = latest;
     this.#main = main;
     this.#output = output;
-    this.#pendingRuns = new PendingRuns(data.pendingRuns);
+    this.#pendingRuns = new PendingRuns(data.sharedCells);
+    this.#verdict = new Verdict(data.sharedCells);
     new Heartbeat(data.heartbeat).enter(this.#pendingRuns);
     this.deadline = deadline;
   }
@@ -84,7 +92,7 @@ export class RescueEnding {
     const main = this.#main;
     const isInsideExit = main.isInsideExit && main.isReachable;
     // What stuck code has started cannot be known.
-    this.#pendingRuns.note(
+    this.#verdict.note(
       code,
       isModuleRunning ? Risk.seen : isInsideExit ? Risk.none : Risk.suspected,
     );
@@ -94,9 +102,9 @@ export class RescueEnding {
     if (isInsideExit) {
       // Unless one of its other listeners is stuck, the exit stops this thread first.
       await sleepUntil(this.#pastDeadline(OVERTIME_LIMIT_MS, MAIN_ANSWER_MS));
-      this.#pendingRuns.note(EXIT_TIMEOUT, Risk.suspected);
+      this.#verdict.note(EXIT_TIMEOUT, Risk.suspected);
     }
-    this.#pendingRuns.release();
+    new Parking(this.#data.sharedCells).release();
     main.park();
     main.tell(['exit']);
     await sleepUntil(

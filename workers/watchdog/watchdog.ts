@@ -33,7 +33,7 @@ const PATIENCE_MS = 1000;
 
 const data = workerThreads.workerData as WatchdogData;
 const heartbeat = new Heartbeat(data.heartbeat);
-const pendingRuns = new PendingRuns(data.pendingRuns);
+const pendingRuns = new PendingRuns(data.sharedCells);
 const signals = new SignalState(heartbeat, data.signals);
 const lastResort = new LastResort(data.lastResort);
 const journal = new JournalReader(data, signals);
