@@ -5,6 +5,7 @@ const IN_PROCESS = [
   'run',
   'plan',
   'exit/lifecycle.test.js',
+  'exit/resumption.test.js',
   'report/text.test.js',
   'watchdog/heartbeat.test.js',
 ];

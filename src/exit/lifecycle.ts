@@ -4,6 +4,7 @@ import type { Outcome } from '../run/outcome.js';
 import type { Clock } from '../runtime/clock.js';
 import { EXIT_CALLED } from '../runtime/trap-exit.js';
 import type { RunTimes, Watchdog } from '../watchdog/port.js';
+import type { Departure } from './resumption.js';
 
 /** `gated`: the run has begun, and its handlers wait for the application or for a launcher. */
 export type RunStage = 'none' | 'gated' | 'running' | 'finished';
@@ -11,7 +12,8 @@ export type RunStage = 'none' | 'gated' | 'running' | 'finished';
 /**
  * - `ending`: the process is to be gone by the deadline.
  * - `insideExit`: somebody has called `process.exit()`, so the event loop turns no more.
- * - `counted`: the run's code is part of the process's, and somebody else is to end that.
+ * - `counted`: the run's code is part of the process's, and another instance, or a `process.exit()`
+ *   that is under way, is to end the process.
  * - `leaving`: this instance is ending the process.
  */
 export type ProcessStage = 'alive' | 'disposed' | 'ending' | 'insideExit' | 'counted' | 'leaving';
@@ -40,8 +42,11 @@ export interface ExitSteps {
   count(): boolean;
   leave(outcome: Outcome): void;
   leaveAfterRescue(): void;
-  /** Returns only if the `process.exit()` that is under way can safely go on. */
-  resumeExit(): void;
+  leaveAfterFailedExit(): void;
+  /** Sets the code of the `process.exit()` that is under way. Returns nothing if that can go on. */
+  prepareToResume(): Departure | undefined;
+  /** Ends the process in place of that `process.exit()`. */
+  leaveInsideExit(departure: Departure): void;
 }
 
 export interface LifecycleEffects {
@@ -63,7 +68,10 @@ export interface LifecycleEffects {
 const MANUAL: Cause = { reason: { type: 'manual' } };
 const EXIT: Cause = { reason: { type: 'event', event: 'exit' }, trigger: 'exit' };
 
-/** The way of one instance from a trigger to the exit. docs/architecture.md has the transitions. */
+/**
+ * The way of one instance from a trigger to the exit. It alone calls the steps that end the process.
+ * docs/architecture.md has the transitions.
+ */
 export class Lifecycle {
   readonly #effects: LifecycleEffects;
   #stage: ProcessStage = 'alive';
@@ -146,7 +154,10 @@ export class Lifecycle {
     watchdog.handOver();
   }
 
-  /** Holds that `process.exit()` until every run that was handed over has finished. */
+  /**
+   * Holds the `process.exit()` until every run that was handed over has finished. Returns only if
+   * that exit can safely go on.
+   */
   finishExit(): void {
     const { watchdog, exit } = this.#effects;
     watchdog.awaitHandovers();
@@ -158,7 +169,16 @@ export class Lifecycle {
       // The call may have come with a code of its own.
       else exit.report(outcome);
     }
-    exit.resumeExit();
+    const departure = exit.prepareToResume();
+    if (!departure) return;
+    this.#takeOverExit();
+    exit.leaveInsideExit(departure);
+  }
+
+  /** An `exit` listener has thrown, so the event loop will not run a shutdown any more. */
+  exitFailed(): void {
+    this.#takeOverExit();
+    this.#effects.exit.leaveAfterFailedExit();
   }
 
   /** The watchdog has finished, reported and counted the run, and no other is pending. */
@@ -182,6 +202,14 @@ export class Lifecycle {
     if (this.#stage !== 'alive' || this.#isRunOpen) return false;
     this.#stage = 'disposed';
     return true;
+  }
+
+  /**
+   * An instance that has had no trigger keeps its stage, since the `exit` listeners that are still
+   * to be called may use its `run()` or `dispose()`.
+   */
+  #takeOverExit(): void {
+    if (this.#commitment) this.#stage = 'leaving';
   }
 
   #advance(given: Cause, to: 'alive' | 'ending' | 'insideExit'): void {

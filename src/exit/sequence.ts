@@ -6,7 +6,6 @@ import type { Outcome } from '../run/outcome.js';
 import { timers, workerThreads } from '../runtime/builtins.js';
 import { callIfLoopLives } from '../runtime/clock.js';
 import { HAS_EXECVE } from '../runtime/execve.js';
-import { listHolders } from '../runtime/holders.js';
 import { mayHaveOtherThreads } from '../runtime/other-threads.js';
 import { write } from '../runtime/output.js';
 import { mayHaveUnlistedJob } from '../runtime/pending-io.js';
@@ -24,9 +23,10 @@ import type { FollowedWork } from '../waiting/followed-work.js';
 import { callSignalExitHooks } from '../triggers/signal-exit.js';
 import type { Watchdog } from '../watchdog/port.js';
 import { endProcess } from './end-process.js';
-import { hasExitBegun } from './exit-listener.js';
+import type { ExitFacts } from './facts.js';
 import type { ExitSteps, Lifecycle } from './lifecycle.js';
 import { endsByItself, hasWorkToWaitFor, linger, type LingerOptions } from '../waiting/linger.js';
+import { decideResumption, type Departure } from './resumption.js';
 import { assessRisk, ExitWaits } from './waits.js';
 
 const EXIT_UNSETTLED_AWAIT = 13;
@@ -35,6 +35,7 @@ export interface ExitSequenceOptions {
   settings: Settings;
   executors: Executors;
   reporter: Reporter;
+  facts: ExitFacts;
   app: AppShutdown;
   functions: FollowedWork;
   watchdog: Watchdog;
@@ -51,7 +52,6 @@ export class ExitSequence implements ExitSteps {
   /** Beats for the watchdog, and keeps the process alive for a handler that waits on nothing. */
   #heartbeat: NodeJS.Timeout | undefined;
   #threadsStopped: Promise<void> | undefined;
-  readonly #facts: Pick<Outcome, 'linger' | 'hasCutWork' | 'heldBy' | 'cutBy'> = {};
 
   constructor(options: ExitSequenceOptions) {
     this.#options = options;
@@ -76,7 +76,7 @@ export class ExitSequence implements ExitSteps {
     this.#heartbeat?.unref();
     const hasEnded = await this.#options.app.wait(limit, isDone);
     this.#heartbeat?.ref();
-    if (!hasEnded) this.#facts.heldBy = listHolders();
+    if (!hasEnded) this.#options.facts.noteAppTimeout();
     return hasEnded;
   }
 
@@ -105,27 +105,10 @@ export class ExitSequence implements ExitSteps {
     this.#options.reporter.settle(outcome);
   }
 
-  /** Adds what has happened around the run. The watchdog's outcome gets it too. */
-  complete(outcome: Outcome): Outcome {
-    const { functions, settings } = this.#options;
-    // The first report has them as they are then, unless a wait has been cut before.
-    this.#facts.heldBy ??= listHolders();
-    if (hasExitBegun() && settings.linger === undefined && functions.holdsData) {
-      this.#options.reporter.say(
-        `process.exit() has cut I/O that a handler started (${functions.listCallers().join(', ')}). ` +
-          'Make that I/O synchronous, or move it to a module.',
-      );
-      this.#facts.cutBy = 'exit';
-      functions.stop();
-    }
-    const cutBy = this.#isForced ? 'sigint' : (outcome.cutBy ?? this.#facts.cutBy);
-    return { ...outcome, ...this.#facts, cutBy };
-  }
-
   async flush(): Promise<void> {
     await this.#waits.wait(this.#options.reporter.reporting);
     await this.#threadsStopped;
-    if (await this.#waits.flush()) this.#tellOfCutWrites();
+    if (await this.#waits.flush()) this.#options.facts.noteCutWrites();
     for (const peer of getSharedState().peers) peer.join(false);
     this.#heartbeat?.unref();
     this.#verdict.note(0, assessRisk(this.#options.executors, 'pool'));
@@ -171,48 +154,37 @@ export class ExitSequence implements ExitSteps {
     this.#end(code, risk);
   }
 
-  /** An `exit` listener has thrown, and the event loop will not run a shutdown any more. */
   leaveAfterFailedExit(): never {
     const { reporter } = this.#options;
     reporter.amend(reporter.ownCode);
     this.#end(reporter.ownCode, Risk.suspected);
   }
 
-  resumeExit(): void {
+  prepareToResume(): Departure | undefined {
     const { executors, reporter, watchdog } = this.#options;
     const { run, commitment } = this.#options.getLifecycle();
     const wasHandedOver = watchdog.owner === 'watchdog';
     executors.flush();
-    if (commitment) {
-      if (!wasHandedOver) this.#noteCode();
-      // An unset code stays unset, for Node to fill in.
-      const { code } = this.#verdict;
-      if (code !== 0 || reporter.ownCode !== 0) process.exitCode = code;
-    }
-    const mayHang = run !== undefined || executors.hasUnjoinedThread;
-    const risk = wasHandedOver
-      ? this.#verdict.risk
-      : mayHang
-        ? assessRisk(executors, 'poolAfterLoop')
-        : Risk.none;
-    const signal = this.#findSignalToRaise();
-    if (!workerThreads.isMainThread) return;
-    if (risk === Risk.none && !signal && !this.#sessions.isAnyOpen) return this.#guardJoins();
-    if (!wasHandedOver) void executors.stop();
-    this.#end(Number(process.exitCode ?? 0), risk, signal);
+    if (commitment && !wasHandedOver) this.#noteCode();
+    const { code, departure } = decideResumption({
+      isMainThread: workerThreads.isMainThread,
+      isCommitted: commitment !== undefined,
+      wasHandedOver,
+      mayHang: run !== undefined || executors.hasUnjoinedThread,
+      ownCode: reporter.ownCode,
+      verdict: this.#verdict,
+      signal: this.#findSignalToRaise(),
+      assessRisk: () => assessRisk(executors, 'poolAfterLoop'),
+      isInspected: () => this.#sessions.isAnyOpen,
+    });
+    if (code !== undefined) process.exitCode = code;
+    if (!departure && workerThreads.isMainThread) this.#guardJoins();
+    return departure;
   }
 
-  /** Only a function can have ended such a stream. With `linger`, the user has chosen to cut work. */
-  #tellOfCutWrites(): void {
-    const { reporter, settings } = this.#options;
-    const hasCalled = reporter.report?.handlers.some(
-      (row) => row.where === 'main' && row.attempts > 0,
-    );
-    if (!hasCalled || this.#isForced || settings.linger !== undefined) return;
-    reporter.say(
-      'file writes were cut, as a stream was still behind at the exit. If a handler ends a logger, ' +
-        "return a promise for that, such as `once(transport, 'finish')` for winston.",
-    );
+  leaveInsideExit({ risk, signal, stopsRunners }: Departure): never {
+    if (stopsRunners) void this.#options.executors.stop();
+    this.#end(Number(process.exitCode ?? 0), risk, signal);
   }
 
   /** The exit also joins threads of which we cannot tell whether they will let go. */
@@ -253,24 +225,19 @@ export class ExitSequence implements ExitSteps {
     // An application that has overrun its share has what is left of the deadline.
     if (options.app.isAwaited) await this.awaitApp(options.deadline);
     if (options.app.isAwaited) options.app.end();
-    const { complaints, ...facts } = await linger(options);
-    Object.assign(this.#facts, facts);
-    for (const complaint of complaints) this.#options.reporter.say(complaint);
+    this.#options.facts.noteLinger(await linger(options));
     await this.#callHooks();
   }
 
   /** Under `afterApp`, signal-exit's hooks are told of the signal. Otherwise they hear of the exit. */
   async #callHooks(): Promise<void> {
-    const { app, reporter } = this.#options;
+    const { app, facts } = this.#options;
     // Another instance's handlers are still at work.
     if (!app.signalForHooks || this.#isForced || this.#pendingRuns.count > 1) return;
     if (!callSignalExitHooks(app.signalForHooks)) return;
     // A hook has taken it on itself to end the process.
     app.goFirst();
-    if (!(await this.awaitApp(this.#deadline))) {
-      this.#facts.hasCutWork = true;
-      reporter.say('a hook of signal-exit returned true, and had not ended the process in time.');
-    }
+    if (!(await this.awaitApp(this.#deadline))) facts.noteHookTimeout();
     app.end();
   }
 }

@@ -3,6 +3,7 @@ import { chooseHostFlags, copyEnv } from '../executors/host-environment.js';
 import { isThenable } from '../executors/invoke.js';
 import { explainLoadError } from '../executors/pending-work.js';
 import { ExitListener } from '../exit/exit-listener.js';
+import { ExitFacts } from '../exit/facts.js';
 import { Lifecycle } from '../exit/lifecycle.js';
 import { ExitSequence } from '../exit/sequence.js';
 import { ExitWaits } from '../exit/waits.js';
@@ -60,7 +61,6 @@ export class Instance {
   protected readonly executors: Executors;
   protected readonly reporter: Reporter;
   protected readonly watchdog: Watchdog;
-  protected readonly exitSequence: ExitSequence;
   protected readonly exitListener = new ExitListener(() => this.#onExit());
   protected readonly app = new AppShutdown(() => this.#getDeadline());
   readonly #functions = new FollowedWork('functions', () => this.#getDeadline());
@@ -82,28 +82,23 @@ export class Instance {
     const { schedule } = settings;
     this.plan = new Plan(schedule.timeout);
     const reporter = (this.reporter = new Reporter(settings, behaviour.print, {
-      complete: (outcome) => this.exitSequence.complete(outcome),
+      complete: (outcome) => facts.complete(outcome),
       onEnd: (report) => this.events.emit('end', report),
     }));
+    const functions = this.#functions;
+    const isForced = (): boolean => this.lifecycle.commitment?.isForced === true;
+    const facts: ExitFacts = new ExitFacts({ settings, reporter, functions, isForced });
     const executors = (this.executors = this.#createExecutors());
     const watchdog = (this.watchdog = this.#createWatchdog());
     const { app } = this;
     const getLifecycle = (): Lifecycle => this.lifecycle;
-    const parts = {
-      settings,
-      executors,
-      reporter,
-      watchdog,
-      app,
-      functions: this.#functions,
-      getLifecycle,
-    };
-    this.exitSequence = new ExitSequence(parts);
+    const parts = { settings, executors, reporter, facts, watchdog, app, functions };
+    const exit = new ExitSequence({ ...parts, getLifecycle });
     this.lifecycle = new Lifecycle({
       clock,
       schedule,
       watchdog,
-      exit: this.exitSequence,
+      exit,
       createRun: (cause, times) => this.#createRun(cause, times),
       isAppAwaited: () => app.isAwaited,
       findHoldBack: (cause) => findHoldBack(cause, schedule.timeout),

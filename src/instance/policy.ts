@@ -128,7 +128,7 @@ export class PolicyInstance extends Instance {
     // The crash may be that of an `exit` listener ahead of ours, and then nothing else will run.
     process.exitCode ||= 1;
     this.app.noteCrash(name);
-    if (hasExitBegun()) this.exitSequence.leaveAfterFailedExit();
+    if (hasExitBegun()) this.lifecycle.exitFailed();
   }
 
   /** Whether this thread is to force the exit for a SIGINT. */

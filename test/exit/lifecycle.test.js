@@ -5,7 +5,8 @@ import test from '../helpers/test.js';
 
 const TIMEOUT = 1000;
 const ENDING = ['signal', 'early signal', 'crash', 'exit()'];
-const EVENTS = [...ENDING, 'run()', 'force', 'process.exit()', 'rescue', 'dispose()', 'app ends'];
+const EXITS = ['process.exit()', 'failed exit', 'rescue'];
+const EVENTS = [...ENDING, ...EXITS, 'run()', 'force', 'dispose()', 'app ends'];
 const ONCE = ['create', 'start', 'launch', 'arm', 'handOver', 'publish', 'count', 'leave', 'end'];
 
 const scenario = fc.record({
@@ -19,6 +20,7 @@ const scenario = fc.record({
   lingers: fc.oneof(fc.constant(0), fc.nat(1500)),
   endsByItself: fc.boolean(),
   hasNeighbour: fc.boolean(),
+  isExitRisky: fc.boolean(),
   isExitTrigger: fc.boolean(),
   handsOver: fc.boolean(),
   order: fc.constantFrom('staggered', 'together'),
@@ -42,6 +44,15 @@ test('in any order of events, the run starts, is reported and is counted once, a
     const [armed] = find('arm');
     const types = log.map(({ type }) => type);
     if (types.includes('handOver')) assert.ok(types.indexOf('launch') < types.indexOf('handOver'));
+    const [departed] = find('depart');
+    if (departed && armed) assert.equal(departed.stage, 'leaving');
+    if (departed && !armed) assert.match(departed.stage, /alive|disposed/);
+    if (types.includes('process.exit()')) assert.equal(Boolean(departed), spec.isExitRisky);
+    // Nothing can run after an `exit` listener has thrown, so the process ends at once.
+    if (types.includes('failed exit'))
+      return assert.deepEqual(types.slice(types.indexOf('failed exit') + 1, types.indexOf('end')), [
+        'depart',
+      ]);
     if (lifecycle.stage === 'disposed') return assert.equal(armed, undefined);
     // Only an exit that came first can have kept a trigger from being heard.
     if (ENDING.some((name) => types.includes(name))) assert.ok(armed);
@@ -53,7 +64,7 @@ test('in any order of events, the run starts, is reported and is counted once, a
     assert.ok(armed.deadline <= armed.at + TIMEOUT && ended.at <= armed.deadline + 100);
   });
   await t.notThrowsAsync(
-    fc.assert(property, { seed: 20_261_220, numRuns: 3000, includeErrorInReport: true }),
+    fc.assert(property, { seed: 20_261_220, numRuns: 4000, includeErrorInReport: true }),
   );
 });
 

@@ -11,10 +11,11 @@ const SIGTERM = { reason: { type: 'signal', signal: 'SIGTERM' }, trigger: 'SIGTE
 /**
  * `takes` has the time of one handler for each phase, and `lingers` that of other listeners. With
  * `endsByItself` the exit is left to Node, and with `hasNeighbour` to another instance's slower run.
+ * With `isExitRisky`, a `process.exit()` cannot be left to go on.
  */
 export function createLifecycle(options) {
   const { timeout, takes = [], afterApp, holdBack = 0, lingers = 0, order = 'staggered' } = options;
-  const { endsByItself, hasNeighbour } = options;
+  const { endsByItself, hasNeighbour, isExitRisky } = options;
   let now = 0;
   const timers = new Set();
   const clock = {
@@ -78,7 +79,13 @@ export function createLifecycle(options) {
   function leave() {
     note('leave');
     if (endsByItself) clock.at(now + 20, () => send('process.exit()'));
-    else end();
+    else depart();
+  }
+
+  /** This instance ends the process. */
+  function depart() {
+    note('depart', { stage: lifecycle.stage });
+    end();
   }
 
   const schedule = { timeout, onError: 'continue', sharesDeadline: true, order };
@@ -106,9 +113,10 @@ export function createLifecycle(options) {
       flush: () => Promise.race([wait(now + 50), ended]),
       count,
       leave,
-      leaveAfterRescue: end,
-      // If this returns, it is to a `process.exit()` that goes on.
-      resumeExit: end,
+      leaveAfterRescue: depart,
+      leaveAfterFailedExit: depart,
+      prepareToResume: () => (isExitRisky ? {} : undefined),
+      leaveInsideExit: depart,
     },
     createRun({ reason }, times) {
       note('create');
@@ -139,7 +147,9 @@ export function createLifecycle(options) {
       // Once for each instance that has an `exit` listener.
       for (let call = 0; call < 2; call++) lifecycle.exitCalled({ isTrigger, handsOver });
       lifecycle.finishExit();
+      if (!has('depart')) end();
     },
+    'failed exit': () => lifecycle.exitFailed(),
     rescue() {
       if (!lifecycle.commitment || has('stop')) return;
       finishElsewhere({ isRescue: true });
