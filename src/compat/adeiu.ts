@@ -1,9 +1,9 @@
 // The API of @darkobits/adeiu. docs/migrating.md lists the differences.
-import type { Instance } from '../instance/instance.js';
+import { Instance } from '../instance/instance.js';
 import { checkValue } from '../plan/check.js';
 import { identifyHandler } from '../plan/module-path.js';
 import { aTriggerList, checkCatchable, checkSignal } from '../plan/triggers.js';
-import { addHandler, createInstance } from './instance.js';
+import { addHandler, createSettings } from './instance.js';
 
 export type AdeiuHandler = (signal: NodeJS.Signals) => void | Promise<void>;
 export type AdeiuCallback = AdeiuHandler;
@@ -58,13 +58,18 @@ adeiu.SIGNALS = SIGNALS;
 
 /** A handler runs once for a signal however often it was registered, under its latest timeout. */
 function update(target: unknown, change: (timeouts: Registration['timeouts']) => void): void {
-  const instance = (shared ??= createInstance({
-    schedule: { timeout: Infinity, onError: 'continue', sharesDeadline: false, order: 'together' },
-    exitCode: ({ status }) => (status === 'ok' ? Number(process.exitCode ?? 0) : 1),
-    linger: 2000,
-    prependsListeners: true,
-    hearsLaterTriggers: false,
-  }));
+  const instance = (shared ??= new Instance(
+    createSettings({
+      schedule: {
+        timeout: Infinity,
+        onError: 'continue',
+        sharesDeadline: false,
+        order: 'together',
+      },
+      exitCode: ({ status }) => (status === 'ok' ? Number(process.exitCode ?? 0) : 1),
+      linger: 2000,
+    }),
+  ));
   // The handlers for a signal are fixed as it arrives.
   if (instance.cause) return;
   const { timeouts, removers }: Registration = registrations.get(target) ?? {

@@ -1,27 +1,19 @@
 // What the two adapters that own the process have in common.
-import { Instance, type Behaviour } from '../instance/instance.js';
+import type { Instance } from '../instance/instance.js';
 import { createHandler, type HandlerOptions } from '../plan/handler.js';
-import { resolveOptions } from '../plan/options.js';
+import { resolveOptions, type Settings } from '../plan/options.js';
 import type { Report } from '../plan/report-types.js';
 import type { Cause, Schedule } from '../plan/types.js';
 
-export interface InstanceOptions extends Pick<
-  Behaviour,
-  'prependsListeners' | 'hearsLaterTriggers' | 'onNonTerminatingFailure'
-> {
+export interface AdapterOptions {
   /** The adapter may go on changing it. */
   schedule: Schedule;
   linger: number;
   exitCode: (report: Report) => number;
 }
 
-export function createInstance({
-  schedule,
-  linger,
-  exitCode,
-  ...behaviour
-}: InstanceOptions): Instance {
-  const settings = {
+export function createSettings({ schedule, linger, exitCode }: AdapterOptions): Settings {
+  return {
     ...resolveOptions({ triggers: [], linger }, process.env.LASTRITES_REPORT),
     schedule,
     maxThreads: schedule.order === 'serial' ? 1 : undefined,
@@ -29,7 +21,6 @@ export function createInstance({
     exitCode: (report: Report) =>
       (report.status === 'forced' ? Number(process.exitCode) : exitCode(report)) & 255,
   };
-  return new Instance(settings, { ...behaviour, print: 'errors' });
 }
 
 /** Registers a function or a module that is called with the trigger's argument. */

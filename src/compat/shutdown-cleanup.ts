@@ -1,13 +1,14 @@
 // The API of @hypercliq/shutdown-cleanup. docs/migrating.md lists the differences.
+import { Instance } from '../instance/instance.js';
 import { aDelay, anInteger, aTimeout, checkValue, oneOf } from '../plan/check.js';
-import type { Report } from '../plan/report-types.js';
+import type { HandlerReport, Report } from '../plan/report-types.js';
 import { checkCatchable } from '../plan/triggers.js';
-import type { Schedule } from '../plan/types.js';
+import type { Handler as CoreHandler, Schedule } from '../plan/types.js';
 import { ranOutOfTime } from '../run/outcome.js';
 import { os, util } from '../runtime/builtins.js';
 import { createError, showValue, type CodedError } from '../runtime/errors.js';
 import { write } from '../runtime/output.js';
-import { addHandler, createInstance, getArgument } from './instance.js';
+import { addHandler, createSettings, getArgument } from './instance.js';
 
 export type Handler = (signal: string | number | Error) => Promise<void> | void;
 export type ErrorHandlingStrategy = 'continue' | 'stop';
@@ -69,17 +70,26 @@ let hasStopped = false;
 /** The first of the phases has begun, and with it the original's timer. */
 let hasBegunPhases = false;
 
-const instance = createInstance({
-  schedule,
-  exitCode: chooseExitCode,
-  prependsListeners: false,
-  hearsLaterTriggers: true,
-  linger: 0,
-  onNonTerminatingFailure(rows) {
-    // One that is merely slow never ends the process.
+class CleanupInstance extends Instance {
+  protected override get prependsListeners(): boolean {
+    return false;
+  }
+
+  /** During the shutdown, another signal still calls its own handler, as in the original. */
+  protected override listNonTerminating(trigger: string): CoreHandler[] {
+    const isLater = this.cause !== undefined && this.cause.trigger !== trigger;
+    return isLater ? this.listeners.listHandlers(trigger) : super.listNonTerminating(trigger);
+  }
+
+  protected override onNonTerminatingFailure(rows: HandlerReport[]): void {
+    // A handler that is merely slow never ends the process.
     if (schedule.onError === 'stop' && !rows.every(ranOutOfTime)) process.exit(customExitCode ?? 1);
-  },
-});
+  }
+}
+
+const instance = new CleanupInstance(
+  createSettings({ schedule, exitCode: chooseExitCode, linger: 0 }),
+);
 instance.events.on('start', () => trace(`shutting down on ${instance.cause?.trigger ?? 'exit()'}`));
 instance.events.on('handlerEnd', ({ name, status }) => {
   hasStopped ||= instance.cause !== undefined && status !== 'ok' && schedule.onError === 'stop';

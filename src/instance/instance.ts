@@ -30,7 +30,7 @@ import { checkTaskLimit } from '../runtime/task-limit.js';
 import { AppShutdown } from '../waiting/app-shutdown.js';
 import { FollowedWork } from '../waiting/followed-work.js';
 import { findHoldBack } from '../triggers/launchers.js';
-import { Listeners, type ListenersOptions } from '../triggers/listeners.js';
+import { Listeners } from '../triggers/listeners.js';
 import { wouldSignalExitAct } from '../triggers/own-listeners.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
 import { WatchdogClient } from '../watchdog/client.js';
@@ -38,20 +38,9 @@ import { createStandIn, type RunTimes, type Watchdog } from '../watchdog/port.js
 import { Events } from './events.js';
 import { runNonTerminating } from './non-terminating.js';
 
-/** Where the entry points differ. */
-export interface Behaviour extends Pick<ListenersOptions, 'prependsListeners' | 'heardElsewhere'> {
-  /** What is printed if no `reporter` is given. */
-  print: ReportTargets['print'];
-  /** Whether the watchdog may hear signals itself. */
-  hearsSignalsEarly?: boolean;
-  /** During the run, call the handlers that are `on` another trigger as that arrives. */
-  hearsLaterTriggers?: boolean;
-  onNonTerminatingFailure?: (rows: HandlerReport[]) => void;
-}
-
 /**
- * One instance: its plan, its listeners and its lifecycle. The compatible entry points use it as it
- * is, and `createShutdown` adds the policy in policy.ts.
+ * One instance: its plan, its listeners and its lifecycle. An entry point differs from it only by
+ * overriding the protected members, as policy.ts does for `createShutdown`.
  */
 export class Instance {
   readonly plan: Plan;
@@ -65,7 +54,6 @@ export class Instance {
   protected readonly app = new AppShutdown(() => this.#getDeadline());
   readonly #functions = new FollowedWork('functions', () => this.#getDeadline());
   readonly #settings: Settings;
-  readonly #behaviour: Behaviour;
   readonly #peer: Peer = {
     join: (always) => (always ? this.#startAndEnd() : this.lifecycle.endIfRunning()),
     prepareExit: () => runAsOurs(() => this.prepareExit()),
@@ -76,12 +64,11 @@ export class Instance {
   #unguardOutput: (() => void) | undefined;
   #awaitingReady = 0;
 
-  constructor(settings: Settings, behaviour: Behaviour) {
+  constructor(settings: Settings) {
     this.#settings = settings;
-    this.#behaviour = behaviour;
     const { schedule } = settings;
     this.plan = new Plan(schedule.timeout);
-    const reporter = (this.reporter = new Reporter(settings, behaviour.print, {
+    const reporter = (this.reporter = new Reporter(settings, this.defaultPrint, {
       complete: (outcome) => facts.complete(outcome),
       onEnd: (report) => this.events.emit('end', report),
     }));
@@ -110,11 +97,12 @@ export class Instance {
       onEnding: () => this.onEnding?.(),
     });
     this.listeners = new Listeners({
-      ...behaviour,
+      prependsListeners: this.prependsListeners,
+      heardElsewhere: this.heardElsewhere,
       afterApp: settings.afterApp,
       hear: (cause) => this.hear(cause),
       onChange: this.onListenerChange?.bind(this),
-      follow: settings.linger === 0 && !behaviour.prependsListeners ? undefined : this.follow,
+      follow: settings.linger === 0 && !this.prependsListeners ? undefined : this.follow,
     });
     if (isInsideHost()) return;
     getSharedState().peers.add(this.#peer);
@@ -206,7 +194,30 @@ export class Instance {
     return (this.#disposal ??= this.#dispose());
   }
 
+  // The constructor reads these four getters, so an override cannot use the fields of its subclass.
+
+  /** What is printed if no `reporter` is given. */
+  protected get defaultPrint(): ReportTargets['print'] {
+    return 'errors';
+  }
+
+  /** Whether our listeners go ahead of those that the application has added. */
+  protected get prependsListeners(): boolean {
+    return true;
+  }
+
+  /** Whether the watchdog may hear signals itself. */
+  protected get hearsSignalsEarly(): boolean {
+    return false;
+  }
+
+  /** The triggers that need no listener from `Listeners`. */
+  protected get heardElsewhere(): readonly string[] {
+    return [];
+  }
+
   protected onEnding?(): void;
+  protected onNonTerminatingFailure?(rows: HandlerReport[]): void;
   protected onListenerChange?(name: string): void;
 
   protected hear(cause: Cause & { trigger: string }): void {
@@ -218,13 +229,14 @@ export class Instance {
   }
 
   protected deliver(cause: Cause): void {
-    const { trigger = '' } = cause;
-    const isLater = this.#behaviour.hearsLaterTriggers && this.cause?.trigger !== trigger;
-    const nonTerminating = this.listeners
-      .listHandlers(trigger)
-      .filter(({ step }) => !step.terminate || (this.cause && isLater));
+    const nonTerminating = this.listNonTerminating(cause.trigger ?? '');
     if (nonTerminating.length > 0) void this.#runNonTerminating(nonTerminating, cause);
     else this.trigger(cause);
+  }
+
+  /** The handlers that this trigger calls in a run of their own, in place of starting the shutdown. */
+  protected listNonTerminating(trigger: string): Handler[] {
+    return this.listeners.listHandlers(trigger).filter(({ step }) => !step.terminate);
   }
 
   protected trigger(cause: Cause): void {
@@ -326,7 +338,7 @@ export class Instance {
       settings: this.#settings,
       executors: this.executors,
       reporter: this.reporter,
-      hearsSignals: this.#behaviour.hearsSignalsEarly === true,
+      hearsSignals: this.hearsSignalsEarly,
       isUnderTest: isInsideTestRunner(),
       force: () => this.lifecycle.force(),
       exit: () => this.lifecycle.rescued(),
@@ -370,7 +382,7 @@ export class Instance {
     const failures = await runNonTerminating(handlers, cause, world);
     if (failures.length === 0) return;
     if (reporter !== false) write(2, formatFailures(failures));
-    this.#behaviour.onNonTerminatingFailure?.(failures);
+    this.onNonTerminatingFailure?.(failures);
   }
 
   #checkNotDisposed(): void {

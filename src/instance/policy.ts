@@ -3,6 +3,7 @@ import { hasExitBegun } from '../exit/exit-listener.js';
 import type { Settings } from '../plan/options.js';
 import { isSignal } from '../plan/triggers.js';
 import type { Cause } from '../plan/types.js';
+import type { ReportTargets } from '../report/publish.js';
 import { os } from '../runtime/builtins.js';
 import { clock, nextTurn } from '../runtime/clock.js';
 import { isInsideHost } from '../runtime/host-mark.js';
@@ -27,12 +28,7 @@ export class PolicyInstance extends Instance {
   readonly #hasDefaultTriggers: boolean;
 
   constructor(settings: Settings, { hasDefaultTriggers = false } = {}) {
-    super(settings, {
-      print: 'trouble',
-      prependsListeners: true,
-      hearsSignalsEarly: !isInsideTestRunner(),
-      heardElsewhere: ['exit'],
-    });
+    super(settings);
     this.#hasDefaultTriggers = hasDefaultTriggers;
     if (!settings.afterApp) this.#watchForEarlyFlush();
     const { triggers, stallTimeout } = settings;
@@ -43,6 +39,18 @@ export class PolicyInstance extends Instance {
       this.#removers.push(watchForNodeTest(() => this.#yieldToTests()));
     if (triggers.some(isSignal))
       this.#removers.push(listenToLaunchers((cause) => this.deliver(cause)));
+  }
+
+  protected override get defaultPrint(): ReportTargets['print'] {
+    return 'trouble';
+  }
+
+  protected override get hearsSignalsEarly(): boolean {
+    return !isInsideTestRunner();
+  }
+
+  protected override get heardElsewhere(): readonly string[] {
+    return ['exit'];
   }
 
   protected override hear(cause: Cause & { trigger: string }): void {
