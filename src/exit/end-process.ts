@@ -4,20 +4,18 @@
 // (execSync, a read of a FIFO) never lets go, and by then the watchdog has been stopped too. That
 // holds on Node 20 to 26; `process.execve`, from 22.15, is the way past it.
 import { fs, path, util, workerThreads } from '../runtime/builtins.js';
-import { clock } from '../runtime/clock.js';
 import { describeError, isInterruption } from '../runtime/error-info.js';
 import { tryCall } from '../runtime/errors.js';
 import { isPlainRuntime } from '../runtime/executable.js';
 import { execve, HAS_EXECVE } from '../runtime/execve.js';
 import { isDebuggable } from '../runtime/inspector.js';
-import { canStartKiller, getBareEnv, startKiller } from '../runtime/killer.js';
+import { getBareEnv } from '../runtime/killer.js';
 import { printCrash, write } from '../runtime/output.js';
 import { closeDeadTerminal, restoreStdio } from '../runtime/restore-stdio.js';
 import { getSharedState, Risk } from '../runtime/shared-state.js';
-import { staysBusy } from '../runtime/pending-io.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
-import { EXIT_LIMIT_MS, JOIN_MS, OVERTIME_LIMIT_MS } from '../timing.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
+import { LastResort } from '../watchdog/last-resort.js';
 
 const SHELL = '/bin/sh';
 
@@ -54,7 +52,7 @@ export function endProcess(exit: Exit): never {
   if (exit.isInspected()) silenceStderr();
   if (risk !== Risk.none) {
     replaceProcess(code);
-    arrangeDeath(risk, deadline);
+    LastResort.arrangeDeath(risk, deadline);
   }
   closeDeadTerminal();
   exitForCertain(code);
@@ -119,19 +117,4 @@ function replaceProcess(code: number): void {
 
 function isExecutable(file: string): boolean {
   return tryCall(() => fs.accessSync(file, fs.constants.X_OK) ?? true) === true;
-}
-
-/** Without `execve`, a signal is the only way past a thread that cannot be joined. */
-function arrangeDeath(risk: Risk, deadline: number): void {
-  if (process.pid === 1) {
-    // No SIGKILL from inside its own namespace reaches PID 1.
-    if (risk === Risk.seen) process.abort();
-    return;
-  }
-  const left = deadline + OVERTIME_LIMIT_MS - clock.now();
-  // An ordinary exit is tried first, so that the code is lost only when it has to be.
-  const killAt = clock.now() + Math.min(EXIT_LIMIT_MS, Math.max(JOIN_MS, left));
-  if (!(risk === Risk.seen && left < 0) && canStartKiller() && startKiller(killAt)) return;
-  // With no killer to end a hung exit, an ordinary exit is tried only once it is known to be safe.
-  if (risk === Risk.seen || staysBusy(killAt - clock.now())) process.kill(process.pid, 'SIGKILL');
 }

@@ -1,8 +1,10 @@
 import { clock, inMicrotask } from '../runtime/clock.js';
 import { tryCall } from '../runtime/errors.js';
 import { canStartKiller, startKiller } from '../runtime/killer.js';
+import { staysBusy } from '../runtime/pending-io.js';
+import { Risk } from '../runtime/shared-state.js';
 import { isShortOfTasks } from '../runtime/task-limit.js';
-import { EXIT_LIMIT_MS, LAST_RESORT_MS, OVERTIME_LIMIT_MS } from '../timing.js';
+import { EXIT_LIMIT_MS, JOIN_MS, LAST_RESORT_MS, OVERTIME_LIMIT_MS } from '../timing.js';
 
 const STAGE = 0;
 const KILLER = 1;
@@ -43,7 +45,29 @@ export class LastResort {
       .subscribe(EXECVE_CHANNEL, this.#spareSuccessor);
   }
 
-  /** Where no process can kill this one, the watchdog still does. */
+  /**
+   * For an exit that may hang and cannot use `execve`, where a signal is the only way past a thread
+   * that cannot be joined. It differs from `start` on purpose:
+   * - It uses no instance's state. The kill is needed even if that was waived, has no deadline, or
+   *   has a killer that is set for a later time.
+   * - It does not spare the cgroup's tasks. No handler is left to need them, and without a killer
+   *   the exit code may have to be given up.
+   */
+  static arrangeDeath(risk: Risk, deadline: number): void {
+    if (process.pid === 1) {
+      // No SIGKILL from inside its own namespace reaches PID 1.
+      if (risk === Risk.seen) process.abort();
+      return;
+    }
+    const left = deadline + OVERTIME_LIMIT_MS - clock.now();
+    // An ordinary exit is tried first, so that the code is lost only when it has to be.
+    const killAt = clock.now() + Math.min(EXIT_LIMIT_MS, Math.max(JOIN_MS, left));
+    if (!(risk === Risk.seen && left < 0) && canStartKiller() && startKiller(killAt)) return;
+    // With no killer to end a hung exit, an ordinary exit is tried only once it is known to be safe.
+    if (risk === Risk.seen || staysBusy(killAt - clock.now())) process.kill(process.pid, 'SIGKILL');
+  }
+
+  /** Whether the watchdog is to kill the process itself, in case no killer could be started. */
   get isDue(): boolean {
     return clock.now() >= (this.#times[KILL_AT] as number);
   }
