@@ -34,6 +34,8 @@ export type Answer<Of extends Name> = ReturnType<MainThreadCalls[Of]>;
 export class MainThreadLink {
   readonly isInsideExit: boolean;
   isReachable: boolean;
+  /** Told when a main thread that was out of reach has answered. */
+  onReturn: (() => void) | undefined;
   /** Settles when the user's code that has been asked for has returned, or has been cut off. */
   userCode: Promise<unknown> | undefined;
   readonly #data: WatchdogData;
@@ -64,7 +66,7 @@ export class MainThreadLink {
         session.on('Debugger.paused', () => (isPaused = true));
         await new Promise((resolve) => session.post('Debugger.enable', resolve));
       }
-      this.isReachable = true;
+      this.#noteReachable();
     };
     this.isReachable = false;
     await settleBy(clock.now() + MAIN_ANSWER_MS, look());
@@ -75,7 +77,7 @@ export class MainThreadLink {
   listen(onCtrlC: () => void): void {
     this.#data.journal.on('message', (entry: Entry) => {
       if (entry.type !== 'answer') return;
-      this.isReachable = true;
+      this.#noteReachable();
       if (entry.error?.code === 'ERR_SCRIPT_EXECUTION_INTERRUPTED') onCtrlC();
       this.#open.get(entry.serial)?.(entry);
     });
@@ -162,6 +164,12 @@ export class MainThreadLink {
     this.#session.disconnect();
     this.#session = undefined;
     this.#sessions.count(-1);
+  }
+
+  #noteReachable(): void {
+    if (this.isReachable) return;
+    this.isReachable = true;
+    this.onReturn?.();
   }
 
   async #evaluate(expression: string): Promise<unknown> {

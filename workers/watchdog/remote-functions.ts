@@ -4,20 +4,17 @@ import type { Execution, Job } from '../../src/run/ports.js';
 import { clock } from '../../src/runtime/clock.js';
 import type { MainThreadLink } from './main-thread-link.js';
 
-/** Between two looks at whether the main thread has come back from a native call. */
-const POLL_MS = 3;
-
 /** Calls function handlers on the parked main thread, one at a time. */
 export class RemoteFunctions {
   readonly #main: MainThreadLink;
   readonly #findCutTime: (step: Step) => number;
   readonly #queue = new Set<Job>();
   #current: Job | undefined;
-  #cancelPoll: (() => void) | undefined;
 
   constructor(main: MainThreadLink, findCutTime: (step: Step) => number) {
     this.#main = main;
     this.#findCutTime = findCutTime;
+    main.onReturn = () => this.#callSoon();
   }
 
   start(job: Job): Execution {
@@ -41,20 +38,23 @@ export class RemoteFunctions {
         return isAborted;
       },
       kill: () => {
-        this.#queue.delete(queued);
+        // The job behind it may be one that does not wait for the main thread.
+        if (this.#queue.delete(queued)) this.#callSoon();
         return stuckAt;
       },
     };
   }
 
+  /** On a timer, so that the run first acts on what has just happened, and may kill more jobs. */
+  #callSoon(): void {
+    if (this.#queue.size > 0) clock.at(clock.now() + 1, () => this.#callNext());
+  }
+
   #callNext(): void {
     const [job] = this.#queue;
-    this.#cancelPoll?.();
     if (!job || this.#current) return;
-    if (!this.#main.isReachable && job.endsAt !== Infinity) {
-      this.#cancelPoll = clock.at(clock.now() + POLL_MS, () => this.#callNext());
-      return;
-    }
+    // The main thread is inside a native call, and `onReturn` tells when it is back.
+    if (!this.#main.isReachable && job.endsAt !== Infinity) return;
     this.#queue.delete(job);
     this.#current = job;
     const { step } = job.handler;
