@@ -23,8 +23,8 @@ export type FinishStatus = 'success' | 'timeout' | 'preFailed' | 'postFailed';
 type Target = AsyncFunc | URL | string;
 
 /**
- * In the exported types, a field must take a module's path and be callable, as the original's is.
- * No other type allows both. The methods take `Target`, so their arguments are checked.
+ * In the exported types, a field must accept a module's path and also be callable, as in the
+ * original. Only `any` allows both. The methods take `Target`, so their arguments are checked.
  */
 // oxlint-disable-next-line typescript/no-explicit-any
 type CallableTarget = any;

@@ -6,7 +6,7 @@ import type { Report } from '../plan/report-types.js';
 import type { Cause, Schedule } from '../plan/types.js';
 
 export interface AdapterOptions {
-  /** The adapter may go on changing it. */
+  /** Not copied, so the adapter can change it later. */
   schedule: Schedule;
   linger: number;
   exitCode: (report: Report) => number;

@@ -157,7 +157,7 @@ export function registerSignalHandler(
   return registerHandler(handler, { signal, shouldTerminate });
 }
 
-/** Returns whether it existed. */
+/** Returns whether the handler existed. */
 export function removeHandler(identifier: string): boolean {
   const found = registered.get(identifier);
   registered.delete(identifier);

@@ -47,7 +47,7 @@ export function endProcess(exit: Exit): never {
   // Windows has no death by a signal: the code would be 1.
   const mayReraise = signal && code === 0 && process.platform !== 'win32';
   if (mayReraise || risk !== Risk.none) restoreStdio();
-  // PID 1 ignores signals that it has no handler for, and goes on to exit.
+  // PID 1 ignores a signal that it has no handler for, so there the code below still exits.
   if (mayReraise) tryCall(() => process.removeAllListeners(signal).kill(process.pid, signal));
   if (exit.isInspected()) silenceStderr();
   if (risk !== Risk.none) {
@@ -58,7 +58,10 @@ export function endProcess(exit: Exit): never {
   exitForCertain(code);
 }
 
-/** `process.exit` may have been replaced by one that throws or returns. A test may mean that. */
+/**
+ * `process.exit` may have been replaced by a function that throws or returns. Under a test runner
+ * that is a mock, so it gets to throw.
+ */
 function exitForCertain(code: number): never {
   if (isInsideTestRunner()) process.exit(code);
   tryCall(() => process.exit(code));
@@ -96,7 +99,8 @@ function callExitListeners(code: number): number {
 function silenceStderr(): void {
   if (process.platform === 'win32' || Reflect.get(process, 'permission')) return;
   tryCall(() => {
-    // A new descriptor has the lowest free number. `execve` needs it to be open.
+    // `execve` needs descriptor 2 to be open. The next `open` gets the lowest free number, which is
+    // 2.
     fs.closeSync(2);
     fs.openSync('/dev/null', 'w');
   });

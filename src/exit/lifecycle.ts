@@ -30,9 +30,9 @@ export interface ExitSteps {
   begin(): void;
   /** Resolves with whether the application's own shutdown had ended by `limit`. */
   awaitApp(limit: number): Promise<boolean>;
-  /** Ends every wait soon. */
+  /** After a forced exit: cuts the remaining waits short. */
   hurry(): void;
-  /** Waits for what has to come before the report, if anything does. */
+  /** Waits for the application's own shutdown and unawaited work. `undefined` if there is none. */
   awaitOthers(outcome: Outcome): Promise<void> | undefined;
   /** Publishes the report the first time, and corrects it after that. */
   report(outcome: Outcome): void;
@@ -57,7 +57,9 @@ export interface LifecycleEffects {
   createRun(cause: Cause, times: RunTimes): Run;
   /** Whether the application's own shutdown goes before the handlers. */
   isAppAwaited(): boolean;
-  /** For how long after this trigger nothing may block the main thread. */
+  /**
+   * How long handlers wait after this trigger, so that none blocks our answer to a launcher.
+   */
   findHoldBack(cause: Cause): number;
   /** The run has begun, and no handler has. */
   onStart(cause: Cause): void;
@@ -132,8 +134,8 @@ export class Lifecycle {
   }
 
   /**
-   * Somebody has called `process.exit()`. Every instance is told so before any is told to
-   * `finishExit`. Unless the watchdog is to finish the run, that cuts it short.
+   * Somebody has called `process.exit()`. Every instance hears of that before any `finishExit` is
+   * called. With `handsOver` the watchdog finishes the run, which is otherwise cut short.
    */
   exitCalled({ isTrigger = false, handsOver = false }): void {
     const { watchdog } = this.#effects;
@@ -142,7 +144,7 @@ export class Lifecycle {
     if (startsRun || this.#isRunOpen || watchdog.signals.pending) this.#advance(EXIT, 'insideExit');
     const { run } = this;
     if (!run || !this.#commitment) return;
-    // A main thread that has lost the run does not come back from this.
+    // If the watchdog has taken the run, this parks the thread and never returns.
     watchdog.beatOrPark();
     if (this.#stage === 'leaving') return;
     this.#stage = 'insideExit';
@@ -166,7 +168,8 @@ export class Lifecycle {
     } else if (this.run && this.#commitment) {
       const outcome = this.run.interrupt('exit', EXIT_CALLED);
       if (this.#stage === 'insideExit') this.#count(outcome);
-      // The call may have come with a code of its own.
+      // The run is counted already, but `process.exit()` may have brought a new code for the
+      // report.
       else exit.report(outcome);
     }
     const departure = exit.prepareToResume();
@@ -197,7 +200,7 @@ export class Lifecycle {
     this.run.retime();
   }
 
-  /** Returns whether it could: not during a run, nor once the process is ending. */
+  /** Returns false, and does nothing, during a run or once the process is ending. */
   dispose(): boolean {
     if (this.#stage !== 'alive' || this.#isRunOpen) return false;
     this.#stage = 'disposed';
@@ -215,7 +218,7 @@ export class Lifecycle {
   #advance(given: Cause, to: 'alive' | 'ending' | 'insideExit'): void {
     if (this.#stage !== 'alive') return;
     const { clock, watchdog, schedule } = this.#effects;
-    // A signal that came while this thread was busy was first, whatever has brought us here.
+    // A signal that the watchdog heard while this thread was busy came first, so it is the cause.
     const { signal, at = clock.now() } = watchdog.signals.pending ?? {};
     const cause: Cause = signal ? { reason: { type: 'signal', signal }, trigger: signal } : given;
     const isNew = !this.#begun;
@@ -255,9 +258,9 @@ export class Lifecycle {
   }
 
   /**
-   * The trigger's other listeners, another instance's among them, have their turn before a handler
-   * can block. The watchdog gets the `data` values ahead of all that might put this thread out of
-   * its reach: the application's shutdown, and then the handlers.
+   * Starts the handlers once the trigger's other listeners, other instances' included, have had
+   * their turn. The watchdog is sent the `data` values before each thing that might block this
+   * thread: the application's shutdown, and then the handlers.
    */
   async #passGate(cause: Cause, appEnded?: Promise<void>): Promise<void> {
     const { clock, watchdog } = this.#effects;

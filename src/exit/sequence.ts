@@ -128,24 +128,25 @@ export class ExitSequence implements ExitSteps {
         'lastrites: a thread is still in a native call; if it stays, a signal ends the process\n',
       );
     }
-    // Node has a verdict of its own on a script that ends by itself: 13 for an unsettled
-    // top-level await. So it may end that way, unless a handler left the event loop busy.
-    // Nor may it if the `exitCode` option has overruled the script's code, which Node would use.
+    // A script that ends by itself is left to Node, which exits with 13 for an unsettled top-level
+    // await. We end it after a run that was not clean, or if the `exitCode` option has overruled
+    // the script's code, which Node would use.
     const isOverruled = settings.exitCode !== undefined && reporter.ownCode !== 0;
     if (!this.#isClean() || risk !== Risk.none || !endsByItself(outcome.reason) || isOverruled)
       return this.#end(code, risk, this.#findSignalToRaise());
-    // Node 20 gives that verdict in an `exit` listener of its own, which comes after our first.
+    // Node 20 sets the 13 in an `exit` listener of its own, which runs after our `ExitListener`.
     process.once('exit', () => {
       if (process.exitCode === EXIT_UNSETTLED_AWAIT)
         process.exitCode = reporter.settle(outcome).exitCode;
     });
-    // Our handlers have revived the loop, so Node would call these once more than without us.
+    // Our handlers have revived the loop, so Node would emit `beforeExit` once more than without
+    // us.
     process.removeAllListeners('beforeExit');
     callIfLoopLives(() => this.#end(reporter.ownCode, risk));
   }
 
   leaveAfterRescue(): void {
-    // The request can reach this thread in two ways at once.
+    // The watchdog asks for this exit both by a call and by `Parking#release`, and both can arrive.
     const shared = getSharedState();
     if (shared.isRescued) return;
     shared.isRescued = true;
@@ -187,7 +188,7 @@ export class ExitSequence implements ExitSteps {
     this.#end(Number(process.exitCode ?? 0), risk, signal);
   }
 
-  /** The exit also joins threads of which we cannot tell whether they will let go. */
+  /** Starts the killer if the exit will join threads that are not ours, which may never stop. */
   #guardJoins(): void {
     if (this.#deadline !== Infinity && (mayHaveOtherThreads() || mayHaveUnlistedJob()))
       this.#options.watchdog.startLastResort();
@@ -232,7 +233,7 @@ export class ExitSequence implements ExitSteps {
   /** Under `afterApp`, signal-exit's hooks are told of the signal. Otherwise they hear of the exit. */
   async #callHooks(): Promise<void> {
     const { app, facts } = this.#options;
-    // Another instance's handlers are still at work.
+    // With more than one run pending, another instance's handlers are still at work.
     if (!app.signalForHooks || this.#isForced || this.#pendingRuns.count > 1) return;
     if (!callSignalExitHooks(app.signalForHooks)) return;
     // A hook has taken it on itself to end the process.

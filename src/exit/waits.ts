@@ -42,8 +42,8 @@ export class ExitWaits {
   }
 
   /**
-   * Lets output, and file requests that are merely under way, complete. Resolves with whether a
-   * stream was still behind with its writes to a file after that.
+   * Lets output and pending file requests complete. Resolves with whether a stream was still behind
+   * with its writes to a file after that.
    */
   async flush(): Promise<boolean> {
     // Warnings, and rejections that a handler left unhandled, surface in this turn.
@@ -71,9 +71,9 @@ export function assessRisk(executors: Executors, scope: 'pool' | 'poolAfterLoop'
 }
 
 /**
- * How long to wait for a thread. With `execve`, going past it costs nothing, and without, it can
- * cost the exit code. So one that is not at work, which may only be short of CPU time, gets longer.
- * So does any in PID 1, which has only `abort` left.
+ * How long to wait for a thread to stop. With `execve`, leaving without the thread costs nothing.
+ * Otherwise it can cost the exit code, so an idle thread, which may only be short of CPU time, gets
+ * longer. So does every thread of PID 1, which can only abort.
  */
 function getJoinWait(isAtWork: boolean): number {
   return HAS_EXECVE || (isAtWork && process.pid !== 1) ? JOIN_MS : LONG_JOIN_MS;

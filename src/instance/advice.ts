@@ -1,4 +1,4 @@
-// Two set-ups that do as they were told, and that their authors are unlikely to have meant.
+// Advice on two set-ups that work as configured, but probably not as their authors meant.
 import type { Step } from '../plan/types.js';
 import { showValue } from '../runtime/errors.js';
 import type { FollowedWork } from '../waiting/followed-work.js';
@@ -7,7 +7,7 @@ import { listOtherListeners } from '../triggers/own-listeners.js';
 /** Programs listen for these to reopen a log or to reload, and mean to live on. */
 const RELOAD_SIGNALS = ['SIGHUP', 'SIGUSR2'];
 
-/** For a signal from the default list, as it begins the run. */
+/** Advice for a default trigger that starts the run while the program also listens for it. */
 export function adviseOnTrigger(signal: string): string | undefined {
   if (!RELOAD_SIGNALS.includes(signal) || listOtherListeners(signal).length === 0) return undefined;
   return (
@@ -22,7 +22,7 @@ export class EarlyFlush {
   #first: { name: string; wasBesideWork: boolean } | undefined;
   #hasAppEndedSince = false;
 
-  /** `work` is that of the signal's other listeners. */
+  /** `work` is what the signal's other listeners have started. */
   constructor(work: FollowedWork) {
     this.#work = work;
   }

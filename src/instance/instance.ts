@@ -257,7 +257,7 @@ export class Instance {
   protected readonly follow = (listeners: Function[], name: string): void => {
     const { afterApp, linger, reraise } = this.#settings;
     this.app.hasListened = true;
-    // A program that counts on the signal to kill it has no end of its own to wait for.
+    // A program that counts on the signal to kill it has no shutdown of its own to wait for.
     const wouldHaveDied = reraise && this.app.signalForHooks !== undefined;
     if (afterApp && isSignal(name) && this.lifecycle.runStage === 'none' && !wouldHaveDied) {
       this.app.goFirst();
@@ -266,7 +266,9 @@ export class Instance {
     }
   };
 
-  /** An async function has its promise. Any other may start I/O, and return before that is over. */
+  /**
+   * Follows the I/O of a handler that is not `async`, since it may return before that I/O is over.
+   */
   #followCalls(handler: Handler): void {
     const { fn, step } = handler;
     if (!fn || !step.terminate || this.#settings.linger === 0 || util.types.isAsyncFunction(fn))

@@ -4,7 +4,10 @@ import { Budget } from '../run/budget.js';
 import { showValue } from '../runtime/errors.js';
 import { warn } from '../runtime/output.js';
 
-/** Warns of a `drain` whose `delay` would use all of its time, as later registrations can make it. */
+/**
+ * Warns if the `delay` of a `drain` would use all of its time. A later handler can shorten that
+ * time.
+ */
 export class DelayCheck {
   readonly #plan: Plan;
   readonly #schedule: Schedule;
@@ -16,7 +19,7 @@ export class DelayCheck {
     this.#schedule = schedule;
   }
 
-  /** Looks after the current batch of registrations. */
+  /** Checks in a microtask, once the current batch of registrations is complete. */
   noteHandler(handler: Handler, delay: unknown): void {
     if (typeof delay === 'number' && delay > 0) this.#delays.set(handler, delay);
     if (this.#isDue || this.#delays.size === 0) return;
@@ -41,7 +44,7 @@ export class DelayCheck {
     }
   }
 
-  /** If the earlier phases take none. */
+  /** The most time that the step's phase can get, which is when the earlier phases take none. */
   #findPhaseTime({ phase }: Step): number {
     const steps = this.#plan.list().flatMap(({ step }) => (step.on ? [] : step));
     const [own = 0] = listReserves(steps.filter((step) => step.phase === phase));

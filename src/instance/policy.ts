@@ -55,11 +55,11 @@ export class PolicyInstance extends Instance {
 
   protected override hear(cause: Cause & { trigger: string }): void {
     const { trigger, argument } = cause;
-    // node:test may have started after the application.
+    // node:test may have started after `createShutdown()`, and then this event is its to handle.
     if (isForTestRunner(trigger) && listOtherListeners(trigger).length > 0) return;
     super.hear(cause);
     if (trigger !== 'unhandledRejection' || !this.listeners.startsRun(trigger)) return;
-    // Once, however many instances there are.
+    // Only the last instance to hear a rejection raises it, so that it is raised once.
     if (this.listeners.isLastToHear(trigger))
       raiseRejection(argument, (listeners) => this.follow(listeners, trigger));
   }
@@ -104,7 +104,7 @@ export class PolicyInstance extends Instance {
     if (name === 'uncaughtException' && startsRun)
       this.#listen('uncaughtExceptionMonitor', this.#guardCrash);
     if (!isSignal(name)) return;
-    // The watchdog hears a signal for as long as that would start the run.
+    // The watchdog listens for a signal only while that signal would start the run.
     const isWanted = startsRun && !isInsideTestRunner();
     this.watchdog.hear(name, isWanted);
     if (isWanted) this.#listen('beforeExit', this.#stayForSignal);
@@ -144,10 +144,12 @@ export class PolicyInstance extends Instance {
     const { run, commitment } = this.lifecycle;
     const { signals } = this.watchdog;
     if (!run || (run.outcome && !commitment)) return false;
-    // That is how an application ends its own shutdown, and how a prompt in raw mode passes Ctrl+C on.
+    // A SIGINT that the process sent itself is no key press: it is how an application ends its own
+    // shutdown, and how a prompt in raw mode passes Ctrl+C on.
     const { isSelfSent } = getSharedState();
     if (isSelfSent && this.app.hasListened) return false;
-    // This thread may be hearing of it late. The watchdog knows when it came, and tells us.
+    // This thread may hear the signal late. The watchdog knows when it came, and tells us to force
+    // the exit.
     if (isFromSystem && !isSelfSent && commitment && signals.isWatched('SIGINT')) return false;
     return signals.isFurtherPress(clock.now(), run.startedAt);
   }
@@ -163,7 +165,10 @@ export class PolicyInstance extends Instance {
       catchRethrows(origin);
   });
 
-  /** Node ends a program that has run out of work without looking for a signal. One more turn does. */
+  /**
+   * Node ends a program that has run out of work without checking for a signal that is on its way.
+   * One more turn of the event loop delivers it.
+   */
   readonly #stayForSignal = markAsOurs((): void => {
     if (this.watchdog.signals.pending) void runAsOurs(nextTurn);
   });

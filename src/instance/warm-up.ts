@@ -26,7 +26,7 @@ async function warmUp(): Promise<void> {
     createHandler(async () => [hasPendingIo('pool'), isDebuggable()], {}, 'context'),
     false,
   );
-  // A hook is only made. Enabling one would slow the application's promises for good.
+  // The hook is created and never enabled, which would slow the application's promises for good.
   process.getBuiltinModule('node:async_hooks').createHook({});
   await standIn.run();
   await standIn.dispose();

@@ -5,12 +5,12 @@ import { getClockSource } from './clock.js';
 import { tryCall } from './errors.js';
 import { isPlainRuntime } from './executable.js';
 
-/** How often it looks whether we are gone. */
+/** How often the killer checks whether this process is gone. */
 const POLL_MS = 10;
 
 /**
- * PID 1 ignores a SIGKILL from its own namespace. Ask on the main thread, since our helper threads
- * are outside the permission model.
+ * False as PID 1, which ignores a SIGKILL from its own namespace. Call it on the main thread, since
+ * our helper threads are outside the permission model.
  */
 export function canStartKiller(): boolean {
   const permission = Reflect.get(process, 'permission') as { has(scope: string): boolean };
@@ -18,8 +18,8 @@ export function canStartKiller(): boolean {
 }
 
 /**
- * Only where `canStartKiller`. Returns its id, unless the system refuses. It aims only at its parent,
- * and ends when that has.
+ * Check `canStartKiller` first. Returns the killer's process id, unless the system refuses to start
+ * it. The killer signals only its parent, and exits when the parent has.
  */
 export function startKiller(killAt: number): number | undefined {
   // Bun would run the preloads of a bunfig.toml in the working directory.

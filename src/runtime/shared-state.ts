@@ -15,14 +15,14 @@ export const Risk = {
 export type Risk = (typeof Risk)[keyof typeof Risk];
 
 export interface Peer {
-  /** The process is going to end: see a run in progress through, or with `always`, start one. */
+  /** The process is going to end: finish a run in progress, or with `always`, start one. */
   join(always: boolean): void;
   /** Somebody has called `process.exit()`: hand the rest of the run to the watchdog. */
   prepareExit?(): void;
 }
 
 export interface CallEnd {
-  /** Takes the calls that have come. */
+  /** Answers the watchdog's calls that are waiting. */
   answer(): void;
   /** Called through the inspector: parks the main thread until this turn is over. */
   hold?(turn: number): void;
@@ -38,7 +38,7 @@ interface SharedState {
   peers: Set<Peer>;
   /** Used only by the first release, whose copies expect the field to exist. */
   bridges: object[];
-  /** For each watchdog, the main thread's end of its calls. They know theirs by its index. */
+  /** The main thread's end of each watchdog's calls. A watchdog knows its own by the index. */
   callEnds?: (CallEnd | undefined)[];
   /** An instance is ending the process, so the `exit` event is no news to the others. */
   isLeaving: boolean;
@@ -57,7 +57,7 @@ interface SharedState {
   selfSignalWatchers?: SelfSignalWatcher[];
   /** The signal that is being emitted is one that the process sent itself. */
   isSelfSent?: boolean;
-  /** Those that are set, so that a report does not take them for the application's. */
+  /** Our pending timers, so that a report does not take them for the application's. */
   ourTimers?: Set<NodeJS.Timeout>;
 }
 
@@ -87,7 +87,7 @@ export function getOurTimers(): Set<NodeJS.Timeout> {
   return (getSharedState().ourTimers ??= new Set());
 }
 
-/** What `action` starts is ours, and not to be taken for another listener's work. */
+/** Marks the work that `action` starts as ours, so that it is not waited for as a listener's. */
 export function runAsOurs<Value>(action: () => Value): Value {
   const shared = getSharedState();
   const { isDelivering } = shared;

@@ -14,10 +14,12 @@ import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import { OUTPUT_INTERVAL_MS } from '../timing.js';
 import { RUNS_USER_CODE, type MainThreadCall, type MainThreadCalls } from './messages.js';
 
-/** A `vm` timeout needs five, and the watchdog may be starting a thread at the same time. */
+/**
+ * A `vm` timeout needs five file descriptors, and the watchdog may be starting a thread meanwhile.
+ */
 const SPARE_DESCRIPTORS = 16;
 
-/** What the calls below work on. */
+/** The parts of an instance that the watchdog's calls act on. */
 export interface CallTargets {
   handlers: ReadonlyMap<number, Handler>;
   executors: Executors;
@@ -92,7 +94,7 @@ function callUntil(cutAt: number, breakOnSigint: boolean, action: () => unknown)
     context = Object.assign(context ?? vm.createContext(), { action });
     if (timeout > 0) return vm.runInContext('action()', context, options);
   } catch (error) {
-    // No `finally` block has run in code that was cut off.
+    // Code that is cut off runs no `finally` block, so `trapExit` has not restored `process.exit`.
     releaseExit();
     if (describeError(error).code !== 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw error;
   }

@@ -58,11 +58,11 @@ export class WatchdogClient implements Watchdog {
   readonly #calls: MainThreadCalls;
   readonly #hearsSignals: boolean;
   #thread: WatchdogThread | undefined;
-  /** Among the shared state's `callEnds`, once the thread has been asked for. */
+  /** This watchdog's index in the shared state's `callEnds`. Set when its thread is started. */
   #index: number | undefined;
   #stallTimer: NodeJS.Timeout | undefined;
   #reason: Reason | undefined;
-  /** How many calls are being answered. What those do must not park this thread anew. */
+  /** How many of the watchdog's calls are being answered. Code inside one must not park again. */
   #answering = 0;
   /** While a `process.exit()` waits for the watchdog: when the run was offered. */
   #offeredAt: number | undefined;
@@ -116,7 +116,7 @@ export class WatchdogClient implements Watchdog {
     if (!this.#hearsSignals) return;
     this.signals.setWanted(signal, isWanted, () => this.#wake());
     if (isWanted || this.owner !== 'main' || this.signals.pending?.signal !== signal) return;
-    // It came before its listener was removed, and this thread will never take it up.
+    // The signal came before its listener was removed, so it will never start a run.
     this.signals.pending = undefined;
     this.#heartbeat.leave(this.#pendingRuns);
     this.#lastResort.setDeadline(Infinity);
@@ -183,7 +183,8 @@ export class WatchdogClient implements Watchdog {
   }
 
   async stop(): Promise<void> {
-    // First, because a thread that is being terminated cannot be asked to let go of a signal.
+    // This comes first, because a thread that is being terminated cannot be asked to stop
+    // listening.
     this.signals.setWanted('all', false, () => this.#wake());
     this.#lastResort.waive();
     this.#journal.close();
@@ -197,7 +198,7 @@ export class WatchdogClient implements Watchdog {
     return this.#thread !== undefined && this.#thread.worker.threadId !== -1;
   }
 
-  /** Whether the watchdog cannot be relied on, as the user's code is about to get this thread. */
+  /** Whether the watchdog may not be watching. Asked just before the user's code gets this thread. */
   #isInDoubt(): boolean {
     if (!this.#isAlive()) return true;
     const stage = this.#heartbeat.awaitAlert(WATCHDOG_TICK_MS);
@@ -251,8 +252,8 @@ export class WatchdogClient implements Watchdog {
   }
 
   #hold(turn: number): void {
-    // A thread that has parked itself may be in the middle of answering a call, which has to go on
-    // until every run is over.
+    // This thread is parked already, and may be in the middle of answering a call. Parking on top
+    // of that call would block it.
     if (getSharedState().isParked && !this.#parking.isReleased) return;
     avoidNestedWaits();
     park(() => this.#heartbeat.holdTurn > turn);
@@ -267,8 +268,8 @@ export class WatchdogClient implements Watchdog {
   }
 
   /**
-   * In a rescue a function runs inside an inspector request, and no other request can interrupt it.
-   * So there it is `vm` that hears a further Ctrl+C, in the watchdog's place.
+   * Whether `vm` has to hear a further Ctrl+C in the watchdog's place. In a rescue a function runs
+   * inside an inspector request, which no other request can interrupt.
    */
   #needsSigintBreak(): boolean {
     return this.#offeredAt === undefined && this.signals.isWanted('SIGINT');

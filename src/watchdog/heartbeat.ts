@@ -13,7 +13,7 @@ const COUNTED = 2;
 const TAKEN = -1;
 const OFFERED = -2;
 
-/** `alert`: it has seen that the process is ending, and keeps the time. */
+/** `alert`: the watchdog has seen that the process is ending, and is timing the heartbeat. */
 const WATCHDOG_STAGES = ['starting', 'idle', 'alert'] as const;
 type WatchdogStage = (typeof WATCHDOG_STAGES)[number];
 
@@ -51,7 +51,10 @@ export class Heartbeat {
     return Atomics.load(this.cells, ARMED) === 1;
   }
 
-  /** From when a Ctrl+C counts as a further one: the trigger, or the press that ended the wait. */
+  /**
+   * The time from which a further Ctrl+C is measured: the trigger's, or that of the press which
+   * ended the wait for a busy main thread.
+   */
   get endingSince(): number {
     return this.#since[0] as number;
   }
@@ -85,7 +88,10 @@ export class Heartbeat {
     if (Atomics.compareExchange(this.cells, ENTERED, OUT, IN) === OUT) pendingRuns.enter();
   }
 
-  /** Takes the run off that count. Returns whether it was the last, whose owner ends the process. */
+  /**
+   * Undoes `enter` for a finished run. Returns whether it was the last, whose owner ends the
+   * process.
+   */
   finish(pendingRuns: PendingRuns): boolean {
     const wasIn = Atomics.exchange(this.cells, ENTERED, COUNTED) === IN;
     return wasIn ? pendingRuns.finish() : pendingRuns.count === 0;
@@ -103,7 +109,7 @@ export class Heartbeat {
     return count >= 0 && this.#swap(count, (count + 1) % 2 ** 30);
   }
 
-  /** Gives the run up without waiting to be found silent. */
+  /** Offers the run to the watchdog, which then need not wait for the heartbeat to stop. */
   offer(): void {
     const { count } = this;
     if (count >= 0) this.#swap(count, OFFERED);

@@ -24,8 +24,9 @@ const REPLACING = 3;
 const EXECVE_CHANNEL = 'process.execve';
 
 /**
- * The kill that stands behind both threads. A process is costly, so none is started while all goes
- * well: each thread starts it when it has reason to doubt the other, or sees the deadline pass.
+ * Kills the process from outside, if neither the main thread nor the watchdog ends it. Starting a
+ * process is costly, so a thread starts the killer only when the other thread seems stuck, or the
+ * deadline has passed.
  */
 export class LastResort {
   readonly buffer: SharedArrayBuffer;
@@ -91,7 +92,9 @@ export class LastResort {
     if (clock.now() >= (this.#times[DEADLINE] as number)) this.start();
   }
 
-  /** For good: the end is another instance's business, a debugger's, or a test runner's. */
+  /**
+   * Cancels the kill for good, where another instance, a debugger or a test runner decides the end.
+   */
   waive(): void {
     this.#stop(WAIVED);
     process
@@ -99,14 +102,16 @@ export class LastResort {
       .unsubscribe(EXECVE_CHANNEL, this.#spareSuccessor);
   }
 
-  /** The program that `execve` starts has our id, so the killer would take it for us. */
+  /**
+   * Stops the killer before an `execve`: the new program keeps our process id, and would be killed.
+   */
   readonly #spareSuccessor = (): void => {
     if (Atomics.load(this.#cells, STAGE) === WAIVED) return;
     this.#stop(REPLACING);
-    // If the watchdog is starting a killer just now, it has to live long enough to stop it.
+    // If the watchdog is starting a killer just now, wait until it has stopped that killer again.
     const limit = clock.now() + EXIT_LIMIT_MS;
     while (Atomics.load(this.#cells, STARTING) > 0 && clock.now() < limit);
-    // This is reached only if the call fails.
+    // The microtask runs only if `execve` fails.
     void inMicrotask(() => Atomics.compareExchange(this.#cells, STAGE, REPLACING, IDLE));
   };
 
@@ -117,10 +122,10 @@ export class LastResort {
     // A process that was suspended past its deadline still gets to report.
     const killAt = Math.max(deadline + LAST_RESORT_MS, clock.now() + OVERTIME_LIMIT_MS);
     this.#times[KILL_AT] = killAt;
-    // The tasks that are left are for the handlers.
+    // If the cgroup allows few more tasks, those are kept for the handlers' threads.
     if (!this.#cells[CAN_START] || isShortOfTasks()) return;
     Atomics.store(this.#cells, KILLER, startKiller(killAt) ?? 0);
-    // The other thread may have changed its mind meanwhile.
+    // The other thread may have called `#stop` while the killer was starting.
     if (Atomics.load(this.#cells, STAGE) !== STARTED) this.#stop(IDLE);
   }
 

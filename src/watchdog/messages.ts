@@ -21,7 +21,7 @@ export interface WatchdogData {
   signals: SharedArrayBuffer;
   /** The buffer of a `LastResort`. */
   lastResort: SharedArrayBuffer;
-  /** That of this instance among the shared state's `callEnds`. */
+  /** This instance's index in the shared state's `callEnds`. */
   index: number;
   schedule: Schedule;
   stallTimeout: number;
@@ -33,7 +33,7 @@ export interface WatchdogData {
   logFiles: LogFiles;
 }
 
-/** What the watchdog tells a main thread whose event loop turns. */
+/** What the watchdog posts to the main thread. It arrives only while that event loop turns. */
 export type WatchdogNotice = 'ready' | 'force';
 
 /** The main thread's record of the run. The watchdog reads it only when that thread goes quiet. */
@@ -60,7 +60,10 @@ export type Entry =
 
 /** What the watchdog can have the main thread do once that has lost the run. */
 export interface MainThreadCalls {
-  /** Terminates the handlers that the main thread started, bar these. Says if a thread is at work. */
+  /**
+   * Terminates the main thread's runners, except those of `spared`. Returns whether any thread is
+   * busy.
+   */
   halt(spared: number[]): boolean;
   /** Reads a handler's data, or one of its parts. */
   read(id: number, part?: number): Payload;
@@ -100,7 +103,7 @@ export const RUNS_USER_CODE: Record<keyof MainThreadCalls, boolean> = {
   exit: false,
 };
 
-/** A call on its way. It is answered by an `answer` entry. */
+/** A call from the watchdog to the main thread, which answers with an `answer` entry. */
 export interface MainThreadCall {
   serial: number;
   name: keyof MainThreadCalls;

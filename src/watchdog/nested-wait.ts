@@ -6,13 +6,13 @@ import { clock } from '../runtime/clock.js';
 
 let isChecked = false;
 
-/** Call it as a stuck thread is parked. The change is for good, as the parking is. */
+/** If the thread being parked is inside `Atomics.wait`, replaces that with a poll, for good. */
 export function avoidNestedWaits(): void {
   if (!isChecked && isInsideWait()) Reflect.set(Atomics, 'wait', pollCell);
   isChecked = true;
 }
 
-/** It sees a change of the value, and no `notify`. */
+/** Unlike `Atomics.wait`, this wakes only when the value changes, and not on a `notify`. */
 function pollCell(cells: Int32Array, index: number, value: number, ms = Infinity): string {
   const isSame = (): boolean => Atomics.load(cells, index) === value;
   if (!isSame()) return 'not-equal';

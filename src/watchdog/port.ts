@@ -11,29 +11,32 @@ export interface RunTimes {
   heardAfter?: number;
 }
 
-/** A method that tells it something returns only if this thread still owns the run. */
+/** A method that writes to the journal never returns if the watchdog has taken the run. */
 export interface Watchdog {
   readonly owner: RunOwner;
   readonly signals: SignalState;
   ready(): Promise<void>;
   add(handler: Handler): void;
   remove(handler: Handler): void;
-  /** Has it hear a signal too, or no longer. */
+  /** Starts or stops the watchdog's own listening for a signal. */
   hear(signal: string, isWanted: boolean): void;
-  /** A test may be long and synchronous, and may mock `process.exit`. */
+  /**
+   * Turns off stall detection and the last resort: a test may block for long, or mock
+   * `process.exit`.
+   */
   yieldToTests(): void;
-  /** Returns what records the run's progress. */
+  /** Returns the function that records the run's progress. */
   recordStart(handlers: Handler[], cause: Cause, times: RunTimes): (entry: ProgressEntry) => void;
-  /** The process is ending: the run is pending, and is held to this time from now on. */
+  /** The process is ending. Counts the run as pending, and has the watchdog enforce the deadline. */
   arm(deadline: number): void;
-  /** Gives it new copies of the `data` values, in case it cannot ask for them later. */
+  /** Sends the watchdog new copies of the `data` values, in case it cannot ask for them later. */
   sendValues(): void;
   recordStage(stage: 'finished' | 'counted'): void;
   /** The run is pending no longer. Returns whether no other is. */
   finishRun(): boolean;
-  /** Beats the heartbeat. If it has taken the run, this parks the thread and never returns. */
+  /** Beats the heartbeat. If the watchdog has taken the run, parks this thread and never returns. */
   beatOrPark(): void;
-  /** The exit is about to stop it, and then to join a thread that may not let go. */
+  /** Starts the killer, since the exit stops the watchdog before it joins threads that may hang. */
   startLastResort(): void;
   /** Inside `process.exit()`: gives up the rest of the run. */
   handOver(): void;

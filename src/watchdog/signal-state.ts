@@ -7,7 +7,7 @@ const ARRIVED = 2;
 const ARRIVED_AT = 0;
 const SENT_TO_GROUP_AT = 1;
 
-/** For the watchdog to stop watching a signal. It takes a fraction of a millisecond unless starved. */
+/** How long to wait for the watchdog to stop listening. It needs under 1 ms unless starved of CPU. */
 const RELEASE_MS = 1000;
 /** Launchers deliver one Ctrl+C twice within moments. A later one is a person's impatience. */
 const REPEAT_MS = 500;
@@ -18,8 +18,8 @@ export interface Arrival {
 }
 
 /**
- * What the main thread and the watchdog both know of signals, in shared memory: which the watchdog
- * is to hear, which it does, and the first that came. A set of signals is one bit for each number.
+ * What the main thread and the watchdog share about signals: which the watchdog should listen for,
+ * which it does listen for, and the first that came. A set of signals has one bit for each number.
  */
 export class SignalState {
   readonly buffer: SharedArrayBuffer;
@@ -34,7 +34,7 @@ export class SignalState {
     this.#times = new Float64Array(buffer, 16, 2);
   }
 
-  /** The signal that the watchdog has heard, until the main thread takes it up by arming. */
+  /** The signal that the watchdog has heard, until the main thread arms the watchdog for the exit. */
   get pending(): Arrival | undefined {
     if (this.#heartbeat.isArmed) return undefined;
     const [signal] = listSignals(Atomics.load(this.#cells, ARRIVED));
@@ -81,7 +81,8 @@ export class SignalState {
 
   /** On the watchdog: `watch` is to hear exactly these signals from now on. */
   apply(watch: (signals: NodeJS.Signals[]) => void): void {
-    // They are marked before they are read again, so that a removal in between is either seen or waits.
+    // Mark the signals as watched, then read WANTED again. A removal in between is then either seen
+    // here, or waits in `setWanted`.
     const marked = Atomics.load(this.#cells, WANTED);
     Atomics.or(this.#cells, WATCHED, marked);
     const wanted = marked & Atomics.load(this.#cells, WANTED);

@@ -12,7 +12,7 @@ declare const WATCHDOG_SOURCE: string;
 /** Most of what a thread costs at exit is unmapping its heap. */
 const SMALL_HEAP = { maxYoungGenerationSizeMb: 1 };
 
-/** The watchdog needs Node's internals for that, which would pass by the permission model's limits. */
+/** To hear signals the watchdog needs Node's internals, which would bypass the permission model. */
 export const CAN_HEAR_SIGNALS =
   !Reflect.get(process, 'permission') && !process.versions.bun && !process.versions.deno;
 
@@ -22,7 +22,7 @@ export interface WatchdogThread {
   online: Promise<unknown>;
 }
 
-/** Where it cannot be started, that is a warning. */
+/** If the thread cannot be started, this warns and returns `undefined`. */
 export function startWatchdog(
   workerData: WatchdogData,
   hearsSignals: boolean,
@@ -33,7 +33,8 @@ export function startWatchdog(
       workerData,
       transferList: [workerData.journal],
       resourceLimits: SMALL_HEAP,
-      // Otherwise they are piped into ours, which opens those. It writes to the descriptors.
+      // Without these, Node pipes the thread's streams into `process.stdout` and `stderr`, which
+      // opens them. The watchdog writes straight to the file descriptors.
       stdout: true,
       stderr: true,
       ...getHelperOptions(),

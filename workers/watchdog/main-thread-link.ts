@@ -18,7 +18,7 @@ import type { EntryOf } from './journal-reader.js';
 
 export const MAIN_STUCK = 'the main thread was stuck';
 
-/** How long one evaluation holds a parked main thread before the next relieves it. */
+/** How long one inspector evaluation keeps the main thread parked, before the next takes over. */
 const HOLD_MS = 5;
 
 export type Name = keyof MainThreadCalls;
@@ -54,7 +54,10 @@ export class MainThreadLink {
     this.isInsideExit = this.isReachable = isInsideExit;
   }
 
-  /** Tries the inspector, and sets `isReachable`. Resolves with whether a debugger has paused it. */
+  /**
+   * Sets `isReachable` by the inspector. Resolves with whether a debugger has paused the main
+   * thread.
+   */
   async probe(): Promise<boolean> {
     let isPaused = false;
     const look = async (): Promise<void> => {
@@ -73,7 +76,10 @@ export class MainThreadLink {
     return isPaused;
   }
 
-  /** Once the run is ours and the journal has been read, all that comes is answers. */
+  /**
+   * Listens for the main thread's answers. After a takeover, the journal's port carries nothing
+   * else.
+   */
   listen(onCtrlC: () => void): void {
     this.#data.journal.on('message', (entry: Entry) => {
       if (entry.type !== 'answer') return;

@@ -28,7 +28,8 @@ export class RemoteFunctions {
     this.#callNext();
     return {
       abort: () => {
-        // The inspector cannot interrupt a thread that it is holding parked itself.
+        // The stack can be read only inside `process.exit()`. Otherwise the function runs within an
+        // inspector request, which no other request can interrupt.
         isAborted = this.#current === queued && this.#main.isInsideExit;
         if (isAborted)
           void this.#main.locate().then((stack) => {

@@ -27,7 +27,7 @@ export function createRemoteHandler(
     if (source === 'none') return { data: undefined, transfer: [] };
     return call(['read', id]).catch((error: unknown) => {
       if (main.isReachable || !value) throw error;
-      // A port can be handed on only once.
+      // A port can be transferred only once, so a handler that may retry gets the data itself.
       if (step.retries > 0 && value.payload.port)
         value.payload = { data: unseal(value.payload), transfer: [] };
       return value.payload;
@@ -37,7 +37,7 @@ export function createRemoteHandler(
     get: (index) => call(['pullPart', id, index]),
     read: (index) => call(['read', id, index]),
     release: (index) => void main.ask(['releasePart', id, index]),
-    // A source's `finally` gets a moment even if the phase is over.
+    // The `finally` block of a `parts` generator gets a moment even if the phase is over.
     close: () =>
       void main.ask(['closeParts', id], Math.max(findCutTime(step), clock.now() + SHORT_WAIT_MS)),
   };

@@ -91,7 +91,8 @@ export class RescueEnding {
   async exit(code: number, isModuleRunning: boolean): Promise<void> {
     const main = this.#main;
     const isInsideExit = main.isInsideExit && main.isReachable;
-    // What stuck code has started cannot be known.
+    // Stuck code may have started any kind of work, so outside `process.exit()` a risk is
+    // suspected.
     this.#verdict.note(
       code,
       isModuleRunning ? Risk.seen : isInsideExit ? Risk.none : Risk.suspected,
@@ -100,7 +101,8 @@ export class RescueEnding {
     if (isInsideExit) main.tell(['resume']);
     if (!isLast) return new LastResort(this.#data.lastResort).waive();
     if (isInsideExit) {
-      // Unless one of its other listeners is stuck, the exit stops this thread first.
+      // The resumed exit stops this thread, so this sleep ends only if another `exit` listener is
+      // stuck.
       await sleepUntil(this.#pastDeadline(OVERTIME_LIMIT_MS, MAIN_ANSWER_MS));
       this.#verdict.note(EXIT_TIMEOUT, Risk.suspected);
     }
@@ -115,12 +117,14 @@ export class RescueEnding {
     killProcess();
   }
 
-  /** Without the main thread, and so without the user's `exitCode` function. */
+  /** Builds the report without the main thread, and so without the user's `exitCode` function. */
   #judgeAlone(outcome: Outcome): Report {
     return buildReport(outcome, this.#latest.ending?.ownCode ?? 0);
   }
 
-  /** No sooner than `least` from now, and where there is no deadline, not too far off. */
+  /**
+   * The time `ms` past the deadline, but at least `least` and at most the default timeout from now.
+   */
   #pastDeadline(ms: number, least: number): number {
     return Math.max(
       clock.now() + least,

@@ -32,9 +32,12 @@ export class RescueExecutor implements Executor {
   readonly #executors: Executors;
   readonly #main: MainThreadLink;
   readonly #output: DirectOutput;
-  /** The handlers that have had parts on the main thread's runners, which are kept until their end. */
+  /**
+   * The handlers whose parts began on the main thread's runners. Those runners stay until the
+   * handler ends.
+   */
   readonly #begunParts: Set<number>;
-  /** Until the main thread has passed on the output of the last adopted attempt to end. */
+  /** Settles once the main thread has relayed the output of the latest adopted attempt to end. */
   #relaying: Promise<unknown> | undefined;
 
   constructor(

@@ -81,7 +81,8 @@ export class Rescue {
     const run = (this.#run = this.#createRun(main, executor));
     void executor.halt();
     if (this.#isForced) this.force();
-    // The main thread has not seen a trigger, so the journal has the variables of a registration.
+    // The main thread has seen no trigger, so the journal's `process.env` dates from a
+    // registration.
     if (!journal.latest.start && this.#executors.hasModules)
       this.#executors.env = (await main.ask(['readEnv'])) ?? this.#executors.env;
     await this.#awaitThreads(ending.deadline);

@@ -7,8 +7,8 @@ import type { JournalReader } from './journal-reader.js';
 import { MainThreadLink } from './main-thread-link.js';
 
 /**
- * Prints one line about a signal that the main thread has not taken up, if it `isWaiting` still.
- * Resolves with whether a debugger has paused that thread, in which case there is no line.
+ * Prints where the main thread is busy, if `isWaiting` says that a signal still waits for it.
+ * Resolves with whether a debugger has paused that thread, in which case nothing is printed.
  */
 export async function sayWhereBusy(
   data: WatchdogData,

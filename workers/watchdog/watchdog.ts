@@ -26,7 +26,9 @@ import { sayWhereBusy } from './say-where-busy.js';
 const SUSPICION_MS = 2 * BEAT_INTERVAL_MS;
 /** How long before a likely takeover to start its threads. */
 const PREPARATION_MS = 600;
-/** The same for a plan with a `reserve`, which a slow start must not eat into. */
+/**
+ * `PREPARATION_MS` for a plan with a `reserve`, which a slow start of its threads must not use up.
+ */
 const LONG_PREPARATION_MS = 2000;
 /** How long a signal waits for the main thread before we say so. */
 const PATIENCE_MS = 1000;
@@ -67,7 +69,10 @@ function catchUp(): void {
   if (heartbeat.isArmed) heartbeat.watchdogStage = 'alert';
 }
 
-/** Most shutdowns are over within a tick, and are quicker if this thread has not stirred. */
+/**
+ * Delays the first look by a tick. Most shutdowns end sooner, and are quicker if this thread
+ * sleeps.
+ */
 function wakeSoon(): void {
   if (heartbeat.owner === 'offered' || urged) wake?.();
   else if (isAlert()) timers.setTimeout(() => wake?.(), WATCHDOG_TICK_MS);
@@ -95,7 +100,7 @@ function urge(now: number, isEnding: boolean): void {
     tell('force');
   } else if (!urged) {
     urged = 'rescue';
-    // A launcher may deliver this press twice as well.
+    // A launcher may deliver this Ctrl+C twice too, so further presses are measured from now.
     heartbeat.endingSince = now;
   }
 }
@@ -122,7 +127,8 @@ async function watch(): Promise<void> {
   let silentSince = clock.now();
   for (;;) {
     if (heartbeat.accept()) {
-      // The main thread does the same, but may by then be inside a function.
+      // The main thread also starts the killer by then, unless it is stuck inside a function
+      // handler.
       clock.at(clock.now() + SILENCE_MS, () => lastResort.start());
       rescue?.cancel();
       journal.read();
@@ -143,7 +149,7 @@ async function watch(): Promise<void> {
     if (lastResort.isDue) killProcess();
     lastResort.startIfLate();
     if (now - silentSince < getSuspicion()) continue;
-    // From here on this thread does more than count, and nothing watches it.
+    // What follows can block this thread, and nothing watches it, so the killer is started first.
     lastResort.start();
     journal.read();
     const takeoverAt = findTakeover(silentSince);
@@ -185,14 +191,14 @@ function getIdleInterval(): number {
   return data.stallTimeout === Infinity ? Infinity : stallInterval;
 }
 
-/** Longer than the gap between two healthy beats. */
+/** How long a silence is suspicious: longer than the gap between two healthy beats. */
 function getSuspicion(): number {
   return isAlert() ? SUSPICION_MS : Math.max(SUSPICION_MS, 2 * stallInterval);
 }
 
 function findTakeover(silentSince: number): number {
   if (urged === 'exit') return silentSince;
-  // A launcher's repeat of that press has to come first, or it would cut a function off.
+  // Wait for a launcher's repeat of the Ctrl+C, which after the takeover would cut a function off.
   if (urged && !heartbeat.isArmed) return heartbeat.endingSince + MAIN_ANSWER_MS;
   const pastDue = Math.max(journal.dueAt, silentSince) + SILENCE_MS;
   // A thread that gets stuck in overtime is not given its full silence.
@@ -204,7 +210,10 @@ function findTakeover(silentSince: number): number {
   return Math.min(stalledAt, signals.pending ? pastDue : Infinity);
 }
 
-/** A fault of our own. Once the run is ours nobody else will end the process, or print anything. */
+/**
+ * Handles a bug in this thread. After a takeover nobody else would end the process, or print
+ * anything.
+ */
 function fail(error: unknown): void {
   lastResort.start();
   // The main thread warns of a watchdog that has died.
