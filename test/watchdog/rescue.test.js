@@ -313,6 +313,19 @@ timed(
   },
 );
 
+test('inside process.exit(), a function that is queued behind a native call runs when that returns', async (t) => {
+  const result = await runScript(t, async ({ createShutdown, log }) => {
+    const { execSync } = process.getBuiltinModule('child_process');
+    const shutdown = createShutdown({ timeout: 8000 });
+    shutdown.register(() => void execSync('sleep 1'), { timeout: 100 });
+    shutdown.register(() => log('queued'));
+    await shutdown.ready();
+    void shutdown.exit();
+    process.exit();
+  });
+  t.deepEqual(result.lines, ['queued'], result.stderr);
+});
+
 timed('in a rescue, a child that is slow to start still has all of its reserve', async (t) => {
   const { lines } = await shutDown(
     t,
