@@ -53,7 +53,7 @@ export class ExitFacts {
     );
     if (!hasCalled || this.#options.isForced() || settings.linger !== undefined) return;
     reporter.say(
-      'file writes were cut, as a stream was still behind at the exit. If a handler ends a logger, ' +
+      'file writes may have been cut, as a stream was still behind at the exit. If a handler ends a logger, ' +
         "return a promise for that, such as `once(transport, 'finish')` for winston.",
     );
   }

@@ -97,7 +97,7 @@ export class ExitSequence implements ExitSteps {
       deadline: this.#deadline,
       awaitApp: (...args) => this.awaitApp(...args),
     };
-    const hasWork = app.isAwaited || app.signalForHooks || hasWorkToWaitFor(options);
+    const hasWork = app.isAwaited || hasWorkToWaitFor(options);
     return hasWork && !this.#isForced ? this.#linger(options) : undefined;
   }
 
@@ -110,6 +110,8 @@ export class ExitSequence implements ExitSteps {
     await this.#threadsStopped;
     if (await this.#waits.flush()) this.#options.facts.noteCutWrites();
     for (const peer of getSharedState().peers) peer.join(false);
+    // Last of all. An application that ran on would find its temporary files and its children gone.
+    if (this.#options.app.signalForHooks) await this.#callHooks();
     this.#heartbeat?.unref();
     this.#verdict.note(0, assessRisk(this.#options.executors, 'pool'));
   }
@@ -227,7 +229,6 @@ export class ExitSequence implements ExitSteps {
     if (options.app.isAwaited) await this.awaitApp(options.deadline);
     if (options.app.isAwaited) options.app.end();
     this.#options.facts.noteLinger(await linger(options));
-    await this.#callHooks();
   }
 
   /** Under `afterApp`, signal-exit's hooks are told of the signal. Otherwise they hear of the exit. */

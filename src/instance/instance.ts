@@ -31,7 +31,6 @@ import { AppShutdown } from '../waiting/app-shutdown.js';
 import { FollowedWork } from '../waiting/followed-work.js';
 import { findHoldBack } from '../triggers/launchers.js';
 import { Listeners } from '../triggers/listeners.js';
-import { wouldSignalExitAct } from '../triggers/own-listeners.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
 import { WatchdogClient } from '../watchdog/client.js';
 import { createStandIn, type RunTimes, type Watchdog } from '../watchdog/port.js';
@@ -222,8 +221,8 @@ export class Instance {
 
   protected hear(cause: Cause & { trigger: string }): void {
     const { trigger } = cause;
-    if (this.#settings.afterApp && this.listeners.startsRun(trigger) && wouldSignalExitAct(trigger))
-      this.app.signalForHooks ??= trigger;
+    const { afterApp, reraise } = this.#settings;
+    if (afterApp && this.listeners.startsRun(trigger)) this.app.watchSignalExit(trigger, reraise);
     this.listeners.followOthers(trigger);
     runAsOurs(() => this.deliver(cause));
   }
@@ -255,11 +254,9 @@ export class Instance {
 
   /** The application's own listeners for a trigger are about to have their turn. */
   protected readonly follow = (listeners: Function[], name: string): void => {
-    const { afterApp, linger, reraise } = this.#settings;
+    const { afterApp, linger } = this.#settings;
     this.app.hasListened = true;
-    // A program that counts on the signal to kill it has no shutdown of its own to wait for.
-    const wouldHaveDied = reraise && this.app.signalForHooks !== undefined;
-    if (afterApp && isSignal(name) && this.lifecycle.runStage === 'none' && !wouldHaveDied) {
+    if (afterApp && isSignal(name) && this.lifecycle.runStage === 'none') {
       this.app.goFirst();
     } else if (linger !== 0) {
       this.app.follow(listeners, name);

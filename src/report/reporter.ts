@@ -52,7 +52,7 @@ export class Reporter {
    */
   settle(given: Outcome): Report {
     const outcome = this.#hooks.complete(given);
-    const basis = `${this.ownCode} ${outcome.cutBy} ${outcome.linger?.status}`;
+    const basis = `${this.ownCode} ${outcome.cutBy} ${outcome.linger?.status} ${outcome.hasCutWork}`;
     if (this.#last && this.#basis === basis) return this.#last;
     const report = this.#build(outcome);
     const targets: ReportTargets = this.#last

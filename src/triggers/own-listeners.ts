@@ -38,15 +38,19 @@ export function listOtherListeners(name: string): Function[] {
   return isSignal(name) ? foreign.filter((one) => !isSignalExitListener(one)) : foreign;
 }
 
-/**
- * Call it as a signal comes. Without us, would signal-exit end the process now? It does if no other
- * listener is left by its turn, and one that was added by `once` has gone by then.
- */
+/** signal-exit ends the process only if no other listener is left by its turn. */
+export function isSignalExitLast(signal: string): boolean {
+  const last = listForeignListeners(signal).at(-1);
+  return last !== undefined && isSignalExitListener(last);
+}
+
+/** For a signal that is still to come. A listener that was added by `once` will be gone by then. */
 export function wouldSignalExitAct(signal: string): boolean {
   const foreign = emitter.rawListeners(signal).filter((one) => !isOurs(one));
-  const last = foreign.at(-1);
-  if (!last || !isSignalExitListener(last)) return false;
-  return foreign.every((one) => 'listener' in one || isSignalExitListener(one));
+  return (
+    isSignalExitLast(signal) &&
+    foreign.every((one) => 'listener' in one || isSignalExitListener(one))
+  );
 }
 
 function listForeignListeners(name: string): Function[] {

@@ -1,11 +1,12 @@
 import { isSignal } from '../plan/triggers.js';
-import { atInBackground, callIfLoopLives, clock } from '../runtime/clock.js';
+import { atInBackground, callIfLoopLives, clock, inMicrotask } from '../runtime/clock.js';
 import { wrapMethod } from '../runtime/patch.js';
 import { runAsOurs } from '../runtime/shared-state.js';
 import { FollowedWork } from './followed-work.js';
 import {
   hideOurListeners,
   isOurs,
+  isSignalExitLast,
   listListeners,
   listOtherListeners,
   markAsOurs,
@@ -66,6 +67,21 @@ export class AppShutdown {
   noteCrash(name: string): void {
     const isHeard = [name, 'uncaughtException'].some((one) => listOtherListeners(one).length > 0);
     if (this.isAwaited && !isHeard) this.end();
+  }
+
+  /**
+   * Call it as a signal comes. Whether signal-exit would have acted shows only after the other listeners'
+   * turn, in which they may remove themselves, or add another for a second signal.
+   */
+  watchSignalExit(signal: string, isReraised: boolean): void {
+    if (!isSignalExitLast(signal)) return;
+    const look = (): void => {
+      if (listOtherListeners(signal).length > 0) return;
+      this.signalForHooks ??= signal;
+      // A program that counts on the signal to kill it has no shutdown of its own to wait for.
+      if (isReraised && this.isAwaited) this.end();
+    };
+    runAsOurs(() => void inMicrotask(look));
   }
 
   /** The application has sent itself one of our triggers, after `trigger` began the shutdown. */

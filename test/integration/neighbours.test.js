@@ -96,7 +96,7 @@ test('a winston logger that is ended without a promise is said to be cut', async
     shutdown.register(() => { logger.end(); }, { phase: 2 }); ${FILL}`;
   const result = await stop(t, source);
   t.true(readLines(result, 'app.log').length < LINES);
-  t.regex(result.stderr, /file writes were cut/);
+  t.regex(result.stderr, /file writes may have been cut/);
 });
 
 test("MongoDB's ObjectId in `data` draws a warning", async (t) => {

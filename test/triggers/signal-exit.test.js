@@ -70,6 +70,23 @@ test('a hook that claims the signal and never ends the process is cut at the dea
   t.regex(result.stderr, /a hook of signal-exit returned true/);
 });
 
+test('under reraise, a `once` listener that listens again for a second signal still goes first', async (t) => {
+  const listener = `process.once('SIGTERM', async () => {
+    process.once('SIGTERM', () => process.exit(1)); log(await sleep(300, 'app')); await shutdown.exit();
+  });`;
+  const { lines } = await run(t, listener + HOOK, { afterApp: true, reraise: true });
+  t.deepEqual(lines.slice(0, 2), ['app', 'handler']);
+});
+
+test('the application does not run on after the hooks', async (t) => {
+  const program = `import fs from 'node:fs';
+    let isTidied = false;
+    onExit(() => void (isTidied = true));
+    const work = () => fs.stat('.', () => (isTidied && log('ran on'), work()));
+    work()`;
+  t.like(await run(t, program, { afterApp: true }), { code: 0, lines: ['handler'] });
+});
+
 test('the hooks wait for the handlers of a second instance', async (t) => {
   const other = `(await import('lastrites')).createShutdown({ afterApp: true }).register(async () => log(await sleep(300, 'slow')))`;
   const { lines } = await run(t, HOOK + other, { afterApp: true });
@@ -79,6 +96,10 @@ test('the hooks wait for the handlers of a second instance', async (t) => {
 for (const [title, program] of [
   ['has only a hook', HOOK],
   ['has a `once` listener that ends nothing', `process.once('SIGTERM', () => log('bye')); ${HOOK}`],
+  [
+    'has a listener that removes itself',
+    `process.on('SIGTERM', function stop() { process.off('SIGTERM', stop); log('bye') }); ${HOOK}`,
+  ],
   ['exits in its listener', `process.on('SIGTERM', () => process.exit(3)); ${HOOK}`],
   [
     'claims the signal in its hook',

@@ -17,7 +17,7 @@ function withIo({ createShutdown, handlers, args: { io, hasFunction = true, opti
 
 test('a backlog of file writes that the exit cuts is said, and not waited for', async (t) => {
   const { stderr, code, ms } = await shutDown(t, withIo, { args: { io: 'backlog' } });
-  t.regex(stderr, /file writes were cut.*return a promise/);
+  t.regex(stderr, /file writes may have been cut.*return a promise/);
   t.true(code === 0 && ms < 5000);
 });
 
@@ -28,6 +28,6 @@ for (const [title, args] of [
   ['a backlog under `linger`', { io: 'backlog', options: { linger: 0 } }],
 ]) {
   test(`nothing is said of ${title}`, async (t) => {
-    t.notRegex((await shutDown(t, withIo, { args })).stderr, /writes were cut/);
+    t.notRegex((await shutDown(t, withIo, { args })).stderr, /been cut/);
   });
 }
