@@ -63,8 +63,8 @@ export const ACCEPTED = [
   },
   {
     rules: ['silent'],
-    entries: ['data: a Buffer is used as one', 'data: an ObjectId of bson'],
-    reason: "A structured clone drops an object's class, and on a thread a Buffer's too.",
+    entries: ['data: a Buffer is used as one'],
+    reason: 'On a thread, a structured clone makes a Uint8Array of a Buffer.',
     manual: ['docs/api.md', '`data`, `transfer` and `parts`'],
   },
   {

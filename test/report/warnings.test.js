@@ -213,5 +213,5 @@ test('a toJSON that the clone loses draws one warning, and that of a built-in cl
     ])
       shutdown.register(handlers, { data: () => value });
   });
-  t.deepEqual(stderr.match(/(?<=instance of )\w+/g).toSorted(), ['Id', 'Tally', 'UserId']);
+  t.deepEqual(stderr.match(/(?<=instance of )\w+/g).toSorted(), ['Id', 'Tally', 'URL', 'UserId']);
 });

@@ -212,6 +212,8 @@ class Surveyor {
       case 'error':
         return this.#readCause(value);
       case 'unknown':
+        // A child gets `{}` for a URL, and so does a thread on Node 20.
+        if (value instanceof URL) this.survey.lossyClass ??= 'URL';
         return void this.#unknown.add(value);
       case 'opaque':
         if (util.types.isArrayBuffer(value)) this.#cover(value, 0, value.byteLength, 1);
