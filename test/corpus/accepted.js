@@ -43,7 +43,7 @@ export const ACCEPTED = [
     manual: ['docs/guide.md', 'What the exit waits for'],
   },
   {
-    rules: ['silent'],
+    rules: ['silent', 'less'],
     places: MODULES,
     entries: [
       'zlib: gzip with a callback',
@@ -51,7 +51,7 @@ export const ACCEPTED = [
       'crypto: pbkdf2 with a callback',
       'crypto: randomBytes names a file',
     ],
-    reason: "A module's crypto or zlib job that it did not await is not waited for.",
+    reason: "A module's crypto or zlib job that it did not await races its end, in every release.",
     manual: ['docs/guarantees.md', 'Limits'],
   },
   {
