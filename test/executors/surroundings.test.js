@@ -1,11 +1,17 @@
+import { spawnSync } from 'node:child_process';
 import { chmodSync, readFileSync } from 'node:fs';
-import { dirname } from 'node:path';
-import { readLines, startService, statuses } from '../helpers/app.js';
+import { dirname, join } from 'node:path';
+import { readLines, ROOT, startService, statuses } from '../helpers/app.js';
 import { eventually, isAlive } from '../helpers/child.js';
 import test, { timed } from '../helpers/test.js';
 
-const asRoot = process.getuid() === 0 ? test : test.skip;
 const NOBODY = 65_534;
+// A child that is started after `setuid` has to find Node and the package as that user.
+const probe = { uid: NOBODY, gid: NOBODY, cwd: '/', timeout: 20_000 };
+const canGiveUpRoot =
+  process.getuid() === 0 &&
+  spawnSync(process.execPath, [join(ROOT, 'dist/lastrites-core.cjs')], probe).status === 0;
+const asRoot = canGiveUpRoot ? test : test.skip;
 
 const SHOW = `import fs from 'node:fs';
   export default () => console.log(JSON.stringify({
