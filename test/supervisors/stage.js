@@ -1,6 +1,6 @@
 // Fills the folder that the guest sees as /srv. It is made anew for each run.
 import { execFileSync } from 'node:child_process';
-import { chmodSync, cpSync } from 'node:fs';
+import { chmodSync, cpSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { createFolder, ROOT, writeFiles } from '../helpers/app.js';
 import { readSnippets } from '../helpers/docs.js';
@@ -37,7 +37,7 @@ function copyNode(prefix) {
   for (const library of linked.filter((path) =>
     path.startsWith(`${dirname(process.execPath)}/../`),
   ))
-    cpSync(library, join(prefix, 'lib', basename(library)), { dereference: true });
+    cpSync(realpathSync(library), join(prefix, 'lib', basename(library)));
 }
 
 /** One key serves the whole cluster. Left to make their own, its programs take long over RSA. */
