@@ -15,25 +15,25 @@ import { closeDeadTerminal, restoreStdio } from '../runtime/restore-stdio.js';
 import { getSharedState, Risk } from '../runtime/shared-state.js';
 import { releaseExit, trapExit } from '../runtime/trap-exit.js';
 import { isInsideTestRunner } from '../triggers/test-runners.js';
-import { LastResort } from '../watchdog/last-resort.js';
 
 const SHELL = '/bin/sh';
 
 export interface Exit {
   code: number;
   risk: Risk;
-  deadline: number;
   /** Die by this signal instead of exiting. */
   signal?: NodeJS.Signals;
   /** Whether a watchdog has an inspector session open, which this thread cannot close. */
   isInspected(): boolean;
+  /** Has the last resort kill the process, should the exit hang. */
+  guard(): void;
   /** Told if an `exit` listener changes the code. */
   onNewCode(code: number): void;
 }
 
 /** Calls the `exit` listeners that are still to be called, and exits. Nothing here can throw. */
 export function endProcess(exit: Exit): never {
-  const { risk, deadline, signal } = exit;
+  const { risk, signal } = exit;
   const shared = getSharedState();
   shared.isLeaving = true;
   releaseExit();
@@ -52,7 +52,7 @@ export function endProcess(exit: Exit): never {
   if (exit.isInspected()) silenceStderr();
   if (risk !== Risk.none) {
     replaceProcess(code);
-    LastResort.arrangeDeath(risk, deadline);
+    exit.guard();
   }
   closeDeadTerminal();
   exitForCertain(code);

@@ -206,7 +206,7 @@ export class ExitSequence implements ExitSteps {
       code,
       risk,
       signal,
-      deadline: this.#deadline,
+      guard: () => this.#options.watchdog.guardExit(risk, this.#deadline),
       onNewCode: (final) => this.#options.reporter.amend(final),
       isInspected: () => getSharedState().isRescued || this.#sessions.isAnyOpen,
     });

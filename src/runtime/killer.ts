@@ -7,6 +7,8 @@ import { isPlainRuntime } from './executable.js';
 
 /** How often the killer checks whether this process is gone. */
 const POLL_MS = 10;
+/** Its threads, on Node 20 to 26. With room for fewer, it is spawned and then fails to come up. */
+export const KILLER_TASKS = 4;
 
 /**
  * False as PID 1, which ignores a SIGKILL from its own namespace. Call it on the main thread, since

@@ -8,11 +8,11 @@ import { createError, tryCall } from './errors.js';
 /** A rescue starts a thread for a module, and `vm` one to cut a function off. */
 const SPARE_TASKS = 2;
 /** With this many tasks to spare, there is room for all that we may start later. */
-const PLENTY = 32;
+export const PLENTY_OF_TASKS = 32;
 
-export function isShortOfTasks(): boolean {
+export function isShortOfTasks(needed: number = PLENTY_OF_TASKS): boolean {
   const { most, used } = findTaskLimit();
-  return most - used < PLENTY;
+  return most - used < needed;
 }
 
 /**

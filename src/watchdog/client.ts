@@ -10,7 +10,13 @@ import { timers, workerThreads } from '../runtime/builtins.js';
 import { clock } from '../runtime/clock.js';
 import { describeError } from '../runtime/error-info.js';
 import { watchThreads } from '../runtime/other-threads.js';
-import { getCallEnds, getSharedState, Parking, PendingRuns } from '../runtime/shared-state.js';
+import {
+  getCallEnds,
+  getSharedState,
+  Parking,
+  PendingRuns,
+  type Risk,
+} from '../runtime/shared-state.js';
 import { findLogFiles } from '../runtime/stdio.js';
 import { SILENCE_MS, WATCHDOG_TICK_MS } from '../timing.js';
 import { awaitHandovers, createCalls, makeCall, park } from './calls.js';
@@ -159,6 +165,10 @@ export class WatchdogClient implements Watchdog {
 
   startLastResort(): void {
     this.#lastResort.start();
+  }
+
+  guardExit(risk: Risk, deadline: number): void {
+    this.#lastResort.guardExit(risk, deadline);
   }
 
   handOver(): void {

@@ -1,9 +1,9 @@
 import { clock, inMicrotask } from '../runtime/clock.js';
 import { tryCall } from '../runtime/errors.js';
-import { canStartKiller, startKiller } from '../runtime/killer.js';
+import { canStartKiller, KILLER_TASKS, startKiller } from '../runtime/killer.js';
 import { staysBusy } from '../runtime/pending-io.js';
 import { Risk } from '../runtime/shared-state.js';
-import { isShortOfTasks } from '../runtime/task-limit.js';
+import { isShortOfTasks, PLENTY_OF_TASKS } from '../runtime/task-limit.js';
 import { EXIT_LIMIT_MS, JOIN_MS, LAST_RESORT_MS, OVERTIME_LIMIT_MS } from '../timing.js';
 
 const STAGE = 0;
@@ -46,28 +46,6 @@ export class LastResort {
       .subscribe(EXECVE_CHANNEL, this.#spareSuccessor);
   }
 
-  /**
-   * For an exit that may hang and cannot use `execve`, where a signal is the only way past a thread
-   * that cannot be joined. It differs from `start` on purpose:
-   * - It uses no instance's state. The kill is needed even if that was waived, has no deadline, or
-   *   has a killer that is set for a later time.
-   * - It does not spare the cgroup's tasks. No handler is left to need them, and without a killer
-   *   the exit code may have to be given up.
-   */
-  static arrangeDeath(risk: Risk, deadline: number): void {
-    if (process.pid === 1) {
-      // No SIGKILL from inside its own namespace reaches PID 1.
-      if (risk === Risk.seen) process.abort();
-      return;
-    }
-    const left = deadline + OVERTIME_LIMIT_MS - clock.now();
-    // An ordinary exit is tried first, so that the code is lost only when it has to be.
-    const killAt = clock.now() + Math.min(EXIT_LIMIT_MS, Math.max(JOIN_MS, left));
-    if (!(risk === Risk.seen && left < 0) && canStartKiller() && startKiller(killAt)) return;
-    // With no killer to end a hung exit, an ordinary exit is tried only once it is known to be safe.
-    if (risk === Risk.seen || staysBusy(killAt - clock.now())) process.kill(process.pid, 'SIGKILL');
-  }
-
   /** Whether the watchdog is to kill the process itself, in case no killer could be started. */
   get isDue(): boolean {
     return clock.now() >= (this.#times[KILL_AT] as number);
@@ -90,6 +68,26 @@ export class LastResort {
 
   startIfLate(): void {
     if (clock.now() >= (this.#times[DEADLINE] as number)) this.start();
+  }
+
+  /**
+   * For an exit that may hang and cannot use `execve`, where a signal is the only way past a thread
+   * that cannot be joined. Neither `waive` nor a later deadline cancels this kill, since the exit
+   * cannot be called off.
+   */
+  guardExit(risk: Risk, deadline: number): void {
+    if (process.pid === 1) {
+      // No SIGKILL from inside its own namespace reaches PID 1.
+      if (risk === Risk.seen) process.abort();
+      return;
+    }
+    const left = deadline + OVERTIME_LIMIT_MS - clock.now();
+    // An ordinary exit is tried first, so that the code is lost only when it has to be.
+    const killAt = clock.now() + Math.min(EXIT_LIMIT_MS, Math.max(JOIN_MS, left));
+    // No handler is left to need tasks, so the killer may take the last ones.
+    if (!(risk === Risk.seen && left < 0) && this.#startKiller(killAt, KILLER_TASKS)) return;
+    // With no killer to end a hung exit, an ordinary exit is tried only once it is known to be safe.
+    if (risk === Risk.seen || staysBusy(killAt - clock.now())) process.kill(process.pid, 'SIGKILL');
   }
 
   /**
@@ -123,10 +121,15 @@ export class LastResort {
     const killAt = Math.max(deadline + LAST_RESORT_MS, clock.now() + OVERTIME_LIMIT_MS);
     this.#times[KILL_AT] = killAt;
     // If the cgroup allows few more tasks, those are kept for the handlers' threads.
-    if (!this.#cells[CAN_START] || isShortOfTasks()) return;
-    Atomics.store(this.#cells, KILLER, startKiller(killAt) ?? 0);
+    Atomics.store(this.#cells, KILLER, this.#startKiller(killAt, PLENTY_OF_TASKS) ?? 0);
     // The other thread may have called `#stop` while the killer was starting.
     if (Atomics.load(this.#cells, STAGE) !== STARTED) this.#stop(IDLE);
+  }
+
+  /** Returns the killer's process id, unless none can start with `spareTasks` free in the cgroup. */
+  #startKiller(killAt: number, spareTasks: number): number | undefined {
+    if (!this.#cells[CAN_START] || isShortOfTasks(spareTasks)) return undefined;
+    return startKiller(killAt);
   }
 
   #stop(stage: number): void {

@@ -1,9 +1,10 @@
 // All that an instance asks of its watchdog, and the stand-in for where it has none.
 import type { Cause, Handler } from '../plan/types.js';
 import type { ProgressEntry } from '../run/progress.js';
-import { getSharedState, PendingRuns } from '../runtime/shared-state.js';
+import { getSharedState, PendingRuns, type Risk } from '../runtime/shared-state.js';
 import { awaitHandovers } from './calls.js';
 import { Heartbeat, type RunOwner } from './heartbeat.js';
+import { LastResort } from './last-resort.js';
 import { SignalState } from './signal-state.js';
 
 export interface RunTimes {
@@ -38,6 +39,8 @@ export interface Watchdog {
   beatOrPark(): void;
   /** Starts the killer, since the exit stops the watchdog before it joins threads that may hang. */
   startLastResort(): void;
+  /** As `LastResort#guardExit`. */
+  guardExit(risk: Risk, deadline: number): void;
   /** Inside `process.exit()`: gives up the rest of the run. */
   handOver(): void;
   /** Holds a `process.exit()` until every run in the process that was handed over has finished. */
@@ -65,6 +68,7 @@ export function createStandIn(): Watchdog {
     recordStage: ignore,
     beatOrPark: ignore,
     startLastResort: ignore,
+    guardExit: (risk, deadline) => new LastResort().guardExit(risk, deadline),
     handOver: ignore,
     awaitHandovers,
     stop: async () => {},

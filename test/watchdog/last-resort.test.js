@@ -1,8 +1,10 @@
 // The kill that needs none of our threads. test/integration/injected-faults.test.js breaks each step.
 import childProcess from 'node:child_process';
-import { join } from 'node:path';
+import fs from 'node:fs';
+import { basename, join } from 'node:path';
 import { runInNewContext } from 'node:vm';
 import { clock } from '../../src/runtime/clock.ts';
+import { Risk } from '../../src/runtime/shared-state.ts';
 import { LastResort } from '../../src/watchdog/last-resort.ts';
 import {
   HAS_EXECVE,
@@ -110,6 +112,37 @@ for (const [title, method, startAt, killAt] of [
     t.false(lastResort.isDue);
     clock.now = () => killAt;
     t.true(lastResort.isDue);
+  });
+}
+
+for (const [title, spare, act, expected] of [
+  ['during a run, the last 31 tasks are kept for the handlers', 31, 'start', []],
+  ['during a run, the killer starts with 32 tasks to spare', 32, 'start', ['spawn']],
+  ['an exit that may hang gives its last tasks to the killer', 4, 'guardExit', ['spawn']],
+  ['an exit that may hang relies on no killer that cannot come up', 3, 'guardExit', ['SIGKILL']],
+]) {
+  test(title, (t) => {
+    const [{ spawn }, { existsSync, readFileSync }, { kill }] = [childProcess, fs, process];
+    const texts = { cgroup: '0::/', 'pids.max': String(20 + spare), 'pids.current': '20' };
+    const calls = [];
+    const lastResort = new LastResort();
+    const deadline = clock.now() + 9000;
+    lastResort.setDeadline(deadline);
+    childProcess.spawn = () => {
+      calls.push('spawn');
+      return { pid: 2 ** 30, on: () => ({ unref() {} }) };
+    };
+    fs.existsSync = (file) => basename(file) in texts;
+    fs.readFileSync = (file) => texts[basename(file)];
+    process.kill = (_, signal) => calls.push(signal);
+    try {
+      lastResort[act](Risk.seen, deadline);
+    } finally {
+      childProcess.spawn = spawn;
+      Object.assign(fs, { existsSync, readFileSync });
+      process.kill = kill;
+    }
+    t.deepEqual(calls, expected);
   });
 }
 
