@@ -1,10 +1,10 @@
 // Files that we share with an isolated child by descriptor. Their names are removed at once.
 import { fs, os, path } from '../runtime/builtins.js';
 import { tryCall } from '../runtime/errors.js';
+import { IS_NODE } from '../runtime/is-node.js';
 
 /** Windows, Bun and Deno cannot give a child copies of our own descriptors. */
-export const CAN_SHARE_FDS =
-  process.platform !== 'win32' && !process.versions.bun && !process.versions.deno;
+export const CAN_SHARE_FDS = process.platform !== 'win32' && IS_NODE;
 
 export interface TemporaryFiles {
   folder: string;

@@ -1,5 +1,6 @@
 import { timers, workerThreads } from './builtins.js';
 import { tryCall } from './errors.js';
+import { IS_NODE } from './is-node.js';
 import { getOurTimers } from './shared-state.js';
 
 export interface Clock {
@@ -23,7 +24,7 @@ const startTimer =
   'clock' in setTimeout || setTimeout.name !== 'setTimeout' ? startAtomicTimer : startNodeTimer;
 
 /** On Node, `hrtime` is the system's. On Bun and Deno it starts anew in each thread and process. */
-const IS_HRTIME_SHARED = !process.versions.bun && !process.versions.deno;
+const IS_HRTIME_SHARED = IS_NODE;
 /** How far the clock of whoever started this thread or process was from `Date.now()`, in ms. */
 const SKEW_VARIABLE = 'LASTRITES_CLOCK_SKEW';
 const readDate = Date.now;

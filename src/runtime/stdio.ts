@@ -3,6 +3,7 @@
 import { fs, workerThreads } from './builtins.js';
 import { tryCall } from './errors.js';
 import { listHandles } from './holders.js';
+import { IS_NODE } from './is-node.js';
 import type { Fd } from './output.js';
 import { wrapGetter } from './patch.js';
 import { hasPendingIo } from './pending-io.js';
@@ -116,7 +117,7 @@ function isBlockingPipe(fd: Fd): boolean {
  */
 function mayBeNonBlocking(fd: Fd): boolean {
   // Bun and Deno list no handles, and a worker thread lists only its own.
-  const canList = workerThreads.isMainThread && !process.versions.bun && !process.versions.deno;
+  const canList = workerThreads.isMainThread && IS_NODE;
   const isStream = (handle: object): boolean => tryCall(() => Reflect.get(handle, 'fd')) === fd;
   return isNonBlocking(fd) ?? (canList ? listHandles() : undefined)?.some(isStream) ?? true;
 }

@@ -2,6 +2,7 @@ import type { Worker } from 'node:worker_threads';
 import { workerThreads } from '../runtime/builtins.js';
 import { describeError } from '../runtime/error-info.js';
 import { getHelperOptions } from '../runtime/inspector.js';
+import { IS_NODE } from '../runtime/is-node.js';
 import { markAsOurThread } from '../runtime/other-threads.js';
 import { warn } from '../runtime/output.js';
 import type { WatchdogData } from './messages.js';
@@ -13,8 +14,7 @@ declare const WATCHDOG_SOURCE: string;
 const SMALL_HEAP = { maxYoungGenerationSizeMb: 1 };
 
 /** To hear signals the watchdog needs Node's internals, which would bypass the permission model. */
-export const CAN_HEAR_SIGNALS =
-  !Reflect.get(process, 'permission') && !process.versions.bun && !process.versions.deno;
+export const CAN_HEAR_SIGNALS = !Reflect.get(process, 'permission') && IS_NODE;
 
 export interface WatchdogThread {
   worker: Worker;

@@ -2,13 +2,14 @@
 // there would double the cost, and keep that thread from watching. So large data is sealed: put in
 // a port, or serialized, so that the watchdog passes it on unread.
 import { workerThreads } from '../../runtime/builtins.js';
+import { IS_NODE } from '../../runtime/is-node.js';
 import { encodePayload } from './payload.js';
 import type { Payload, Step } from '../types.js';
 
 /** Smaller data is cloned in less time than a channel takes to open. */
 const WORTH_SEALING = 2 ** 14;
 /** Bun and Deno are not known to keep a port's messages as it moves between threads. */
-const CAN_SEAL = !process.versions.bun && !process.versions.deno;
+const CAN_SEAL = IS_NODE;
 
 /** Throws if the data cannot be cloned. */
 export function seal(payload: Payload, { where }: Step): Payload {
