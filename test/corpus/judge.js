@@ -37,19 +37,32 @@ export function judge(ours, others) {
   return differences;
 }
 
-/** One result out of several runs: the median of each number, of the time, and of the code. */
+/** What today's build usually does: the median of each number, of the time, and of the code. */
 export function takeMedian(results) {
-  const middle = (rank) => results.toSorted((a, b) => rank(a) - rank(b))[results.length >> 1];
+  return takeRanked(results, results.length >> 1);
+}
+
+/**
+ * What users of another subject could rely on: the worst of each. Where the program has a race of
+ * its own, a subject that won it some of the time has promised nothing.
+ */
+export function takeWorst(results) {
+  return takeRanked(results, results.length - 1);
+}
+
+/** One result out of several runs, with each of its values at `position` from the best. */
+function takeRanked(results, position) {
+  const pick = (badness) => results.toSorted((a, b) => badness(a) - badness(b))[position];
   const names = new Set(results.flatMap(({ delivered }) => Object.keys(delivered)));
   const amounts = [...names].map((name) => {
     const amount = ({ delivered }) => delivered[name] ?? 0;
-    return [name, amount(middle(amount))];
+    return [name, amount(pick((result) => -amount(result)))];
   });
   return {
     delivered: Object.fromEntries(amounts.filter(([, amount]) => amount > 0)),
-    time: middle(({ time }) => time).time,
-    code: middle(({ code }) => rankCode(code)).code,
-    stderr: middle(({ stderr }) => Number(OUR_WORDS.test(stderr))).stderr,
+    time: pick(({ time }) => time).time,
+    code: pick(({ code }) => rankCode(code)).code,
+    stderr: pick(({ stderr }) => Number(!OUR_WORDS.test(stderr))).stderr,
   };
 }
 

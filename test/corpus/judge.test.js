@@ -1,5 +1,5 @@
 import test from '../helpers/test.js';
-import { judge, takeMedian } from './judge.js';
+import { judge, takeMedian, takeWorst } from './judge.js';
 
 const result = (lines, rest) => ({ delivered: { lines }, code: 0, time: 50, stderr: '', ...rest });
 const SAID = 'lastrites: I/O that a handler started was cut';
@@ -91,4 +91,16 @@ test('the median ignores one bad run in three, and not two', (t) => {
   const bad = { delivered: {}, code: 'SIGKILL', time: 4500, stderr: SAID };
   t.deepEqual(takeMedian([result(10), bad, result(10)]), result(10));
   t.deepEqual(takeMedian([bad, result(10), bad]), bad);
+});
+
+test('a race that a release also loses is no difference, and one that it always wins is', (t) => {
+  const ours = takeMedian([result(5), result(10), result(5)]);
+  const against = (...runs) => judge(ours, { complete: result(10), 0.2: takeWorst(runs) });
+  t.deepEqual(against(result(10), result(5), result(10)), []);
+  t.like(against(result(10), result(10), result(10)), [{ rule: 'less' }]);
+});
+
+test('the worst of several runs has the least data, the longest time and the worst code', (t) => {
+  const runs = [result(5), result(10, { time: 900 }), result(10, { code: 124 })];
+  t.deepEqual(takeWorst(runs), result(5, { time: 900, code: 124 }));
 });

@@ -9,13 +9,14 @@ import { ACCEPTED, findAccepted } from './accepted.js';
 import { createCachedPlay } from './cache.js';
 import { listCells, nameCell, sliceCells } from './cells.js';
 import { ENTRIES } from './entries.js';
-import { judge, takeMedian } from './judge.js';
+import { judge, takeMedian, takeWorst } from './judge.js';
 import { play } from './play.js';
 import { prepareSubjects } from './subjects.js';
 
 /** About five minutes on two cores. */
 const SLICE_SIZE = 200;
-const RERUNS = 2;
+/** With this many, a race that both sides lose as often fails a cell once in 5,000 times at most. */
+const MOST_RUNS = 13;
 /** A program waits for about half of its time. */
 const JOBS_PER_CORE = 2;
 
@@ -69,7 +70,7 @@ async function work() {
   }
 }
 
-/** Plays the cell once on each subject, and twice more on both sides of any difference. */
+/** Plays the cell once on each subject, and again on both sides for as long as they differ. */
 async function compare(cell) {
   const plays = {
     ours: [cell, subjects.ours],
@@ -82,16 +83,17 @@ async function compare(cell) {
 
   const runs = {};
   for (const [name, args] of Object.entries(plays)) runs[name] = [await playOnce(...args)];
+  const summarize = (name) =>
+    name === 'ours' || name === 'complete' ? takeMedian(runs[name]) : takeWorst(runs[name]);
   for (;;) {
-    const results = Object.fromEntries(
-      Object.keys(runs).map((name) => [name, takeMedian(runs[name])]),
-    );
+    const results = Object.fromEntries(Object.keys(runs).map((name) => [name, summarize(name)]));
     const differences = listDifferences(cell, results);
     const sides = new Set(differences.flatMap(({ against }) => ['ours', against]));
-    const toRepeat = [...sides].filter((name) => runs[name].length === 1);
+    const toRepeat = [...sides].filter((name) => runs[name].length < MOST_RUNS);
     if (toRepeat.length === 0) return { results, differences };
     // In turns, and never from the cache, so that both sides meet the same load on the machine.
-    for (let round = 0; round < RERUNS; round++)
+    // Two at a time, so that there is a middle run.
+    for (let round = 0; round < 2; round++)
       for (const name of toRepeat) runs[name].push(await play(...plays[name]));
   }
 }
