@@ -24,6 +24,15 @@ export const ACCEPTED = [
     manual: ['docs/migrating.md', 'From lastrites 0.2'],
   },
   {
+    rules: ['less'],
+    against: ['0.2'],
+    places: ['child'],
+    stdouts: ['slow'],
+    entries: ['stdout: a Node subprocess prints to it and exits at once'],
+    reason: 'Node drops what it has queued for a pipe. 0.2 gave a child files, which had no bound.',
+    manual: ['docs/guarantees.md', 'Limits'],
+  },
+  {
     rules: ['silent'],
     places: ['no-promise'],
     entries: [

@@ -1,5 +1,5 @@
 // Calls to node:fs, and packages that save or lock files.
-import { ON_MAIN, UNAWAITED } from '../cells.js';
+import { MODULES, ON_MAIN, UNAWAITED } from '../cells.js';
 
 export default {
   'file: writeFileSync': {
@@ -93,6 +93,17 @@ export default {
         }
       },
     }),
+  },
+  'file: one is copied through a Blob': {
+    places: ['promise', ...MODULES],
+    setUp({ fs, text }) {
+      fs.writeFileSync('in', text(10_000));
+      return {
+        async cleanUp() {
+          fs.writeFileSync('out', await new Response(await fs.openAsBlob('in')).text());
+        },
+      };
+    },
   },
   'file: a watcher is closed': {
     setUp({ fs, mark }) {

@@ -54,6 +54,23 @@ export default {
   'stdout: it is ended': {
     setUp: ({ text }) => ({ cleanUp: () => process.stdout.end(text(10)) }),
   },
+  'stdout: a Node subprocess prints to it and exits at once': {
+    prints: true,
+    places: ['promise', ...MODULES],
+    endings: ['signal'],
+    files: {
+      'print.js': `
+        import { kit } from './kit.js';
+        for (const line of kit.lines(20_000)) console.log(line.trim());
+        process.exit();`,
+    },
+    setUp: ({ cp, mark }) => ({
+      cleanUp() {
+        cp.spawnSync(process.execPath, ['print.js'], { stdio: 'inherit' });
+        mark('saved');
+      },
+    }),
+  },
   'stdout: tar -v inherits it': {
     prints: true,
     places: ['promise', ...MODULES],

@@ -88,6 +88,16 @@ export default {
       return { cleanUp: () => sink.end(), done: () => finished(sink) };
     },
   },
+  'stream: a composed one with a slow last step is ended': {
+    setUp({ fs, stream, finished, sleep, line, text }) {
+      const summed = stream.compose(async function* (chunks) {
+        yield* chunks;
+        yield await sleep(700, line('total'));
+      });
+      const file = summed.pipe(fs.createWriteStream('out'));
+      return { cleanUp: () => summed.end(text(10)), done: () => finished(file) };
+    },
+  },
   'stream: a PassThrough that nobody reads is ended': {
     setUp({ stream, text, mark }) {
       const unread = new stream.PassThrough();

@@ -99,6 +99,20 @@ export default {
     },
     setUp: ({ mark }) => ({ cleanUp: () => mark('saved') }),
   },
+  'process: its own shutdown listens again for a second signal, beside signal-exit': {
+    places: ['promise', 'thread', 'child'],
+    endings: ['signal'],
+    options: { afterApp: true, reraise: true },
+    async beside({ fs, keepAlive, load, sleep, text }) {
+      (await load('signal-exit')).onExit(() => {});
+      process.once('SIGTERM', async () => {
+        process.once('SIGTERM', () => process.exit(1));
+        fs.writeFileSync('out', await sleep(300, text(10)));
+        clearInterval(keepAlive);
+      });
+    },
+    setUp: ({ fs, markTrue }) => ({ cleanUp: () => markTrue({ after: fs.existsSync('out') }) }),
+  },
   'process: SIGHUP under reporter: false': {
     places: ['listener'],
     endings: ['signal'],
