@@ -76,7 +76,8 @@ export class AppShutdown {
   watchSignalExit(signal: string, isReraised: boolean): void {
     if (!isSignalExitLast(signal)) return;
     const look = (): void => {
-      if (listOtherListeners(signal).length > 0) return;
+      // `removeAllListeners` takes signal-exit's listener too, and signal-exit then does nothing.
+      if (listOtherListeners(signal).length > 0 || !isSignalExitLast(signal)) return;
       this.signalForHooks ??= signal;
       // A program that counts on the signal to kill it has no shutdown of its own to wait for.
       if (isReraised && this.isAwaited) this.end();

@@ -78,6 +78,14 @@ test('under reraise, a `once` listener that listens again for a second signal st
   t.deepEqual(lines.slice(0, 2), ['app', 'handler']);
 });
 
+test('under reraise, a listener that removes all listeners still goes first', async (t) => {
+  const listener = `process.on('SIGTERM', async () => {
+    process.removeAllListeners('SIGTERM'); log(await sleep(300, 'app')); await shutdown.exit();
+  });`;
+  const { lines } = await run(t, listener + HOOK, { afterApp: true, reraise: true });
+  t.deepEqual(lines.slice(0, 2), ['app', 'handler']);
+});
+
 test('the application does not run on after the hooks', async (t) => {
   const program = `import fs from 'node:fs';
     let isTidied = false;

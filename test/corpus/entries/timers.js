@@ -113,6 +113,20 @@ export default {
     },
     setUp: ({ fs, markTrue }) => ({ cleanUp: () => markTrue({ after: fs.existsSync('out') }) }),
   },
+  'process: its own shutdown removes all listeners, beside signal-exit': {
+    places: ['promise', 'thread', 'child'],
+    endings: ['signal'],
+    options: { afterApp: true, reraise: true },
+    async beside({ fs, keepAlive, load, sleep, text }) {
+      process.on('SIGTERM', async () => {
+        process.removeAllListeners('SIGTERM');
+        fs.writeFileSync('out', await sleep(300, text(10)));
+        clearInterval(keepAlive);
+      });
+      (await load('signal-exit')).onExit(() => {});
+    },
+    setUp: ({ fs, markTrue }) => ({ cleanUp: () => markTrue({ after: fs.existsSync('out') }) }),
+  },
   'process: SIGHUP under reporter: false': {
     places: ['listener'],
     endings: ['signal'],
