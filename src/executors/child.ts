@@ -134,7 +134,7 @@ export class Child implements Runner {
 
   callExitListeners(): void {
     this.#isWatched = false;
-    tryCall(() => this.#child.send({ type: 'callExitListeners' }, () => {}));
+    tryCall(() => this.#child.send({ type: 'finish' }, () => {}));
   }
 
   takeResultSource(): ResultSource {

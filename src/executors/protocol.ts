@@ -1,4 +1,7 @@
 // The messages between a pool and the thread or child process that hosts its handlers.
+//
+// A host is read from disk as it starts, so after an `npm install` under a running application it
+// can be newer than its pool. Add to these messages, and rename nothing in them.
 import type { MessagePort } from 'node:worker_threads';
 import type { ModuleRef, Payload, Reason, Signature } from '../plan/types.js';
 import type { ExitListenersResult, Result } from '../run/ports.js';
@@ -35,9 +38,9 @@ export type HostRequest = ({ type: 'load'; module: ModuleRef } | RunRequest) & {
 
 /**
  * What a thread is told on its own port and not through piscina, so that it arrives even while a
- * request is open.
+ * request is open. `finish` has it call the `exit` listeners of a module that has saved parts.
  */
-export type Order = 'callExitListeners' | 'stop';
+export type Order = 'finish' | 'stop';
 
 /** A child's first message under `afterDeath`: what to run if the parent dies first. */
 export interface StandbyRequest {
@@ -97,9 +100,7 @@ export const Cell = {
 
 /** What a thread tells its owner unasked. */
 export type Notice =
-  | { fd: Fd; chunk: string | Uint8Array }
-  | { crash: ErrorInfo }
-  | { exitListenersResult: ExitListenersResult };
+  { fd: Fd; chunk: string | Uint8Array } | { crash: ErrorInfo } | { finish: ExitListenersResult };
 
 /** A child's messages are wrapped, since the handler and `node --watch` can send their own. */
 export interface ChildMessage {

@@ -137,7 +137,7 @@ export class Thread implements Runner {
 
   callExitListeners(): void {
     this.#exitListenersResult = undefined;
-    this.#port.postMessage('callExitListeners' satisfies Order);
+    this.#port.postMessage('finish' satisfies Order);
   }
 
   get exitListenersResult(): ExitListenersResult | undefined {
@@ -204,7 +204,7 @@ export class Thread implements Runner {
         : undefined;
     for (let notice = first ?? receive(); notice; notice = receive()) {
       if ('crash' in notice) this.#death ??= notice.crash;
-      if ('exitListenersResult' in notice) this.#exitListenersResult = notice.exitListenersResult;
+      if ('finish' in notice) this.#exitListenersResult = notice.finish;
       if (!('chunk' in notice)) continue;
       if (notice.fd !== textFd || typeof notice.chunk !== 'string') writeText();
       textFd = notice.fd;

@@ -1,7 +1,8 @@
 // A copy of each release in the same process, built from this repository's history.
 import test from 'ava';
+import { cpSync } from 'node:fs';
 import { join } from 'node:path';
-import { shutDown } from '../helpers/app.js';
+import { createProject, readLines, ROOT, shutDown, startService } from '../helpers/app.js';
 import { buildRelease, hasHistory, RELEASES } from '../helpers/releases.js';
 
 const COMMITS = RELEASES.map(({ commit }) => commit);
@@ -41,6 +42,36 @@ for (const [release, isOldFirst] of COMMITS.flatMap((one) => [
           args: { copies: isOldFirst ? copies : copies.toReversed(), fault, at },
         });
         t.deepEqual([result.code, result.lines.toSorted()], [code, lines]);
+      },
+    );
+  }
+}
+
+const LOGGER = `import { appendFileSync } from 'node:fs';
+  let lines = '';
+  process.on('exit', () => appendFileSync('appended', lines));
+  export default ({ data }) => void (lines += data + '\\n');`;
+
+async function flushLate({ args: { copy, isolate, ending } }) {
+  const { createShutdown } = await import(copy);
+  const shutdown = createShutdown({ timeout: 20_000, warm: ending === 'exit', triggers: [ending] });
+  shutdown.register('./logger.js', { isolate, parts: () => ['a', 'b', 'c'] });
+  if (ending === 'exit') process.on('SIGTERM', () => process.exit(0));
+  if (ending === 'exit') await shutdown.ready();
+}
+
+for (const isolate of ['thread', 'process']) {
+  for (const ending of ['SIGTERM', 'exit']) {
+    withHistory(
+      `the last release, upgraded while it runs, flushes on today's ${isolate} at ${ending}`,
+      async (t) => {
+        const dist = join(createProject(t), 'dist');
+        cpSync(buildRelease(COMMITS.at(-1)), dist, { recursive: true });
+        const args = { copy: join(dist, 'index.js'), isolate, ending };
+        const app = await startService(t, flushLate, { args, files: { 'logger.js': LOGGER } });
+        cpSync(join(ROOT, 'dist'), dist, { recursive: true });
+        const result = await app.kill();
+        t.deepEqual([result.code, readLines(result).toSorted()], [0, ['a', 'b', 'c']]);
       },
     );
   }

@@ -122,7 +122,9 @@ for (const [title, spare, act, expected] of [
   ['an exit that may hang relies on no killer that cannot come up', 3, 'guardExit', ['SIGKILL']],
 ]) {
   test(title, (t) => {
-    const [{ spawn }, { existsSync, readFileSync }, { kill }] = [childProcess, fs, process];
+    const { spawn } = childProcess;
+    const { existsSync, readFileSync } = fs;
+    const kill = Reflect.get(process, 'kill');
     const texts = { cgroup: '0::/', 'pids.max': String(20 + spare), 'pids.current': '20' };
     const calls = [];
     const lastResort = new LastResort();

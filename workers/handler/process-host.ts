@@ -53,9 +53,9 @@ function start(): void {
   });
   process.on(
     'message',
-    (request: HostRequest | StandbyRequest | { type: 'callExitListeners' } | { type: 'end' }) => {
+    (request: HostRequest | StandbyRequest | { type: 'finish' } | { type: 'end' }) => {
       if (request.type === 'end') return killGroup(process.pid);
-      if (request.type === 'callExitListeners') return saveAndReply();
+      if (request.type === 'finish') return saveAndReply();
       if (request.type === 'standby')
         return deathPlan.standBy({ ...request, run: decodeRequest(request.run, ChildFd.data) });
       if (request.type === 'run') deathPlan.noteRun(request);

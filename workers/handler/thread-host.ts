@@ -54,7 +54,7 @@ function attach({ port, resultPort, cells: shared }: Attach): Promise<Reply> {
   });
   watchForAddons(() => Atomics.store(cells, Cell.hasAddon, 1));
   port.on('message', (order: Order) =>
-    order === 'stop' ? stop() : post({ exitListenersResult: saveHeldParts() }),
+    order === 'stop' ? stop() : post({ finish: saveHeldParts() }),
   );
   port.unref();
   watchForLeftovers();

@@ -83,10 +83,11 @@ export function encodePayload({ data, buffers = [] }: Pick<Payload, 'data' | 'bu
 }
 
 export function decodePayload(bytes: Uint8Array): unknown {
-  const [data, views, exceptions] = process.getBuiltinModule('node:v8').deserialize(bytes) as [
+  // 0.3 sends no `exceptions`.
+  const [data, views, exceptions = []] = process.getBuiltinModule('node:v8').deserialize(bytes) as [
     unknown,
     object[],
-    [Error, object][],
+    [Error, object][]?,
   ];
   for (const view of views) Object.setPrototypeOf(view, Buffer.prototype);
   for (const [error, fields] of exceptions) {
