@@ -25,6 +25,8 @@ import { crashWith, describeDeath, failToSend, type Runner, type RunnerOptions }
 const ABANDON_MS = 300;
 /** How long a thread with a native addon gets to end itself, before it is frozen. */
 const SELF_STOP_MS = 30;
+/** The same while it loads a module, as one that was started for the last parts may. A load ends by itself. */
+const LOAD_STOP_MS = 900;
 
 /** The flags that only a whole process can have, as far as Node has told us. */
 const refusedFlags = new Set<string>();
@@ -47,6 +49,8 @@ export class Thread implements Runner {
   #resultPort: MessagePort | undefined;
   /** Reading a port during its 'close' event is a segfault (Node 20 to 26). */
   #isPortOpen = true;
+  /** Whether its latest request was a handler, and not a load. */
+  #hasHandler = false;
   #death: ErrorInfo | undefined;
   #exitListenersResult: ExitListenersResult | undefined;
   /** Ends the request that is open. */
@@ -122,11 +126,12 @@ export class Thread implements Runner {
   }
 
   get isAtWork(): boolean {
-    return Atomics.load(this.#cells, Cell.atWork) === 1;
+    return this.#hasHandler && Atomics.load(this.#cells, Cell.atWork) === 1;
   }
 
   send(request: HostRequest, transfer: readonly Transferable[] = []): Promise<Reply> {
     if (this.#death) return Promise.resolve(crashWith(this.#death));
+    this.#hasHandler = request.type === 'run';
     const sent = this.#pool.run(request, { transferList: [...transfer] });
     const task = new Promise<Reply>((resolve, reject) => {
       sent.then(resolve, reject);
@@ -182,7 +187,7 @@ export class Thread implements Runner {
     // `pool.destroy()` calls `terminate()`, which can abort the process inside an addon.
     this.#worker.terminate = () => Promise.resolve(0);
     this.#port.postMessage('stop' satisfies Order);
-    const cancel = clock.at(clock.now() + SELF_STOP_MS, () => {
+    const cancel = clock.at(clock.now() + (this.#hasHandler ? SELF_STOP_MS : LOAD_STOP_MS), () => {
       if (Atomics.load(this.#cells, Cell.ending) === 0) void freezeThread(this.#threadId);
     });
     void this.gone.then(cancel);

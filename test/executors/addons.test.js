@@ -1,6 +1,6 @@
 // Any call of process.dlopen() marks a thread as having an addon. test/integration has a real one.
 import { shutDown } from '../helpers/app.js';
-import test from '../helpers/test.js';
+import test, { timed } from '../helpers/test.js';
 
 const MODULE = `try { process.dlopen({}, 'missing.node'); } catch {}
   export const hang = () => new Promise(() => process.on('exit', () => console.log('listener')));
@@ -33,3 +33,36 @@ test('an idle thread with an addon ends itself, and is not terminated', async (t
 test('a busy thread with an addon is frozen, and is not terminated', async (t) => {
   t.deepEqual((await run(t, 'spin')).lines, ['still']);
 });
+
+timed(
+  'a thread with an addon that is still loading as the parts end gets to end itself',
+  async (t) => {
+    const files = {
+      'cores.cjs': "require('node:os').availableParallelism = () => 3",
+      'h.js': `import fs from 'node:fs';
+      try { process.dlopen({}, 'missing.node'); } catch {}
+      if (fs.existsSync('ready')) {
+        fs.writeFileSync('loading', '');
+        for (const end = Date.now() + 250; Date.now() < end; );
+      }
+      export default async () => {
+        while (!fs.existsSync('loading')) await new Promise((resolve) => setTimeout(resolve, 5));
+      }`,
+    };
+    const { code, lines } = await shutDown(
+      t,
+      async ({ createShutdown, log }) => {
+        const shutdown = createShutdown();
+        shutdown.register('./h.js', { parts: () => [1, 2, 3] });
+        await shutdown.ready();
+        process.getBuiltinModule('fs').writeFileSync('ready', '');
+        const ended = new Promise((resolve) =>
+          process.once('worker', (late) => late.once('exit', resolve)),
+        );
+        shutdown.register(async () => log('ended with', await ended), { phase: 2 });
+      },
+      { files, flags: ['-r', './cores.cjs'] },
+    );
+    t.deepEqual([code, lines], [0, ['ended with 0']]);
+  },
+);
