@@ -38,17 +38,20 @@ export function listOtherListeners(name: string): Function[] {
   return isSignal(name) ? foreign.filter((one) => !isSignalExitListener(one)) : foreign;
 }
 
-/** signal-exit ends the process only if no other listener is left by its turn. */
-export function isSignalExitLast(signal: string): boolean {
+/**
+ * signal-exit's listener, if it is the last. It ends the process only if no other listener is left
+ * by its turn.
+ */
+export function findLastSignalExit(signal: string): Function | undefined {
   const last = listForeignListeners(signal).at(-1);
-  return last !== undefined && isSignalExitListener(last);
+  return last && isSignalExitListener(last) ? last : undefined;
 }
 
 /** For a signal that is still to come. A listener that was added by `once` will be gone by then. */
 export function wouldSignalExitAct(signal: string): boolean {
   const foreign = emitter.rawListeners(signal).filter((one) => !isOurs(one));
   return (
-    isSignalExitLast(signal) &&
+    findLastSignalExit(signal) !== undefined &&
     foreign.every((one) => 'listener' in one || isSignalExitListener(one))
   );
 }

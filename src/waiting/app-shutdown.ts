@@ -1,12 +1,12 @@
 import { isSignal } from '../plan/triggers.js';
-import { atInBackground, callIfLoopLives, clock, inMicrotask } from '../runtime/clock.js';
+import { atInBackground, callIfLoopLives, clock } from '../runtime/clock.js';
 import { wrapMethod } from '../runtime/patch.js';
 import { runAsOurs } from '../runtime/shared-state.js';
 import { FollowedWork } from './followed-work.js';
 import {
+  findLastSignalExit,
   hideOurListeners,
   isOurs,
-  isSignalExitLast,
   listListeners,
   listOtherListeners,
   markAsOurs,
@@ -74,15 +74,17 @@ export class AppShutdown {
    * turn, in which they may remove themselves, or add another for a second signal.
    */
   watchSignalExit(signal: string, isReraised: boolean): void {
-    if (!isSignalExitLast(signal)) return;
+    const listener = findLastSignalExit(signal);
+    if (!listener) return;
     const look = (): void => {
-      // `removeAllListeners` takes signal-exit's listener too, and signal-exit then does nothing.
-      if (listOtherListeners(signal).length > 0 || !isSignalExitLast(signal)) return;
+      // signal-exit also does nothing once it has been removed, or another version has been added.
+      if (listOtherListeners(signal).length > 0 || findLastSignalExit(signal) !== listener) return;
       this.signalForHooks ??= signal;
       // A program that counts on the signal to kill it has no shutdown of its own to wait for.
       if (isReraised && this.isAwaited) this.end();
     };
-    runAsOurs(() => void inMicrotask(look));
+    // Ahead of the listeners' own ticks, which come after signal-exit's turn.
+    runAsOurs(() => process.nextTick(look));
   }
 
   /** The application has sent itself one of our triggers, after `trigger` began the shutdown. */

@@ -70,21 +70,19 @@ test('a hook that claims the signal and never ends the process is cut at the dea
   t.regex(result.stderr, /a hook of signal-exit returned true/);
 });
 
-test('under reraise, a `once` listener that listens again for a second signal still goes first', async (t) => {
-  const listener = `process.once('SIGTERM', async () => {
-    process.once('SIGTERM', () => process.exit(1)); log(await sleep(300, 'app')); await shutdown.exit();
-  });`;
-  const { lines } = await run(t, listener + HOOK, { afterApp: true, reraise: true });
-  t.deepEqual(lines.slice(0, 2), ['app', 'handler']);
-});
-
-test('under reraise, a listener that removes all listeners still goes first', async (t) => {
-  const listener = `process.on('SIGTERM', async () => {
-    process.removeAllListeners('SIGTERM'); log(await sleep(300, 'app')); await shutdown.exit();
-  });`;
-  const { lines } = await run(t, listener + HOOK, { afterApp: true, reraise: true });
-  t.deepEqual(lines.slice(0, 2), ['app', 'handler']);
-});
+for (const [title, method, first] of [
+  ['listens again for a second signal', 'once', "process.once('SIGTERM', () => process.exit(1))"],
+  ['removes all listeners', 'on', "process.removeAllListeners('SIGTERM')"],
+  ['removes itself a tick later', 'on', "process.nextTick(() => process.off('SIGTERM', stop))"],
+]) {
+  test(`under reraise, a listener that ${title} still goes first`, async (t) => {
+    const listener = `process.${method}('SIGTERM', async function stop() {
+      ${first}; log(await sleep(300, 'app')); await shutdown.exit();
+    });`;
+    const { lines } = await run(t, listener + HOOK, { afterApp: true, reraise: true });
+    t.deepEqual(lines.slice(0, 2), ['app', 'handler']);
+  });
+}
 
 test('the application does not run on after the hooks', async (t) => {
   const program = `import fs from 'node:fs';

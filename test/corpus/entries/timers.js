@@ -127,6 +127,21 @@ export default {
     },
     setUp: ({ fs, markTrue }) => ({ cleanUp: () => markTrue({ after: fs.existsSync('out') }) }),
   },
+  'process: its own shutdown runs execa, beside a lock of proper-lockfile': {
+    places: ['promise', 'thread', 'child'],
+    endings: ['signal'],
+    options: { afterApp: true, reraise: true },
+    async beside({ fs, keepAlive, load, text }) {
+      const { execa } = await load('execa');
+      process.once('SIGTERM', async () => {
+        await execa('sleep', ['0.3']);
+        fs.writeFileSync('out', text(10));
+        clearInterval(keepAlive);
+      });
+      (await load('proper-lockfile')).default.lockSync('app.js');
+    },
+    setUp: ({ fs, markTrue }) => ({ cleanUp: () => markTrue({ after: fs.existsSync('out') }) }),
+  },
   'process: SIGHUP under reporter: false': {
     places: ['listener'],
     endings: ['signal'],
