@@ -87,9 +87,11 @@ export class OutputCollector {
 
   #look(): void {
     this.#isLookDue = false;
+    const isPaused = this.#pipe !== undefined && !this.#mayRead();
     if (!this.#pipe) this.catchUp();
-    else if (this.#mayRead()) this.#pipe.resume();
-    if (this.#spool.state.waiting > 0) {
+    else if (!isPaused) this.#pipe.resume();
+    // The reader may have emptied the spool just now, and only another look resumes a paused pipe.
+    if (isPaused || this.#spool.state.waiting > 0) {
       this.#onWaiting();
       this.#lookSoon();
     } else if (!this.#pipe) {
