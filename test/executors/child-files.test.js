@@ -1,6 +1,13 @@
 // What an isolated child does to the temporary folder, and to our stdout and stderr.
 import { spawnSync } from 'node:child_process';
-import { readLines, runScript, shutDown, startService, statuses } from '../helpers/app.js';
+import {
+  NO_BACKGROUND_COMPILE,
+  readLines,
+  runScript,
+  shutDown,
+  startService,
+  statuses,
+} from '../helpers/app.js';
 import { eventually } from '../helpers/child.js';
 import { PROC } from '../helpers/proc.js';
 import test, { timed } from '../helpers/test.js';
@@ -54,7 +61,8 @@ inSmallTmp(
   "a subprocess's output can be larger than the temporary folder (needs root)",
   async (t) => {
     const files = withModule("cp.execSync('head -c 20000000 /dev/zero', { stdio: 'inherit' })");
-    const { code, stdout } = await shutDown(t, isolated, { files, prefix: SMALL_TMP });
+    const options = { files, prefix: SMALL_TMP, flags: NO_BACKGROUND_COMPILE };
+    const { code, stdout } = await shutDown(t, isolated, options);
     t.deepEqual([code, stdout.length], [0, 'ready\n'.length + 2e7]);
   },
 );
@@ -83,7 +91,8 @@ timed(
     for (let count = 0; count < 300; count++) process.stdout.write(line);
     const peak = (pid) => /VmHWM:\\s+(\\d+)/.exec(fs.readFileSync('${PROC}/' + pid + '/status', 'utf8'))[1] / 1024;
     fs.writeFileSync('appended', String(Math.max(peak('self'), peak(process.ppid))))`);
-    const app = await startService(t, isolated, { args: { timeout: 3000 }, files });
+    const options = { args: { timeout: 3000 }, files, flags: NO_BACKGROUND_COMPILE };
+    const app = await startService(t, isolated, options);
     app.child.stdout.pause();
     void app.kill();
     const { code, ms } = await app.exited;

@@ -26,11 +26,11 @@ for (const readsWhileFull of [1, 2, 3, 4]) {
         return ++reads <= readsWhileFull ? FULL : EMPTY;
       },
     };
-    void new OutputCollector(readEnd, spool, () => {});
+    const collector = new OutputCollector(readEnd, spool, () => {});
     fs.writeSync(writeEnd, 'a');
     await eventually(() => text === 'a');
     fs.writeSync(writeEnd, 'b');
     await eventually(() => text === 'ab', 5000);
-    t.is(text, 'ab');
+    t.deepEqual([text, collector.catchUp()], ['ab', true]);
   });
 }

@@ -27,6 +27,11 @@ export const PERMISSIONS = [
   '--allow-fs-read=*',
   '--allow-fs-write=*',
 ];
+/**
+ * For a program that allocates many megabytes just before it exits. Node can deadlock in
+ * `process.exit()` if a background compile then needs a collection: https://github.com/nodejs/node/issues/54918
+ */
+export const NO_BACKGROUND_COMPILE = ['--no-concurrent-sparkplug', '--no-concurrent-recompilation'];
 const KIT = new URL('kit.js', import.meta.url).href;
 
 export function createFolder(t, files = {}) {
