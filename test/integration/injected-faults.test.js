@@ -14,7 +14,7 @@ const FILES = [
   'src/waiting/write-backlog.ts',
 ];
 /** Nothing stands behind the start of the last resort. */
-const TRUSTED = /last-resort\.ts #?start$/;
+const TRUSTED = /last-resort\.ts (start|#start|#startKiller)$/;
 /** With these the watchdog counts beats, before it has any doubt. They only compare numbers. */
 const CANNOT_BLOCK =
   /^watchdog .* (isAlert|getSuspicion|getIdleInterval|startIfLate|accept|#swap)$/;
