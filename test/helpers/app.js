@@ -1,5 +1,7 @@
 // A test writes its program as a function. The function's text runs in a real child process, against
 // the built package, and is given what kit.js exports and the test's `args`. It can close over nothing.
+import { randomInt } from 'node:crypto';
+import { once } from 'node:events';
 import {
   existsSync,
   mkdirSync,
@@ -112,12 +114,23 @@ export function statuses({ report }) {
   return Object.fromEntries(report.handlers.map(({ name, status }) => [name, status]));
 }
 
+/**
+ * The port is below those that the system hands out, so no `listen(0)` or outgoing connection takes it
+ * before its server does. Temporal's server, for one, asks for several such ports as it starts.
+ */
 export async function findFreePort() {
-  const server = createServer();
-  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
-  const { port } = server.address();
-  await new Promise((resolve) => server.close(resolve));
-  return port;
+  for (;;) {
+    const port = randomInt(20_000, 32_768);
+    const server = createServer().listen(port, '127.0.0.1');
+    try {
+      await once(server, 'listening');
+    } catch (error) {
+      if (error.code === 'EADDRINUSE') continue;
+      throw error;
+    }
+    await new Promise((resolve) => server.close(resolve));
+    return port;
+  }
 }
 
 export function bin(name, modules = join(ROOT, 'node_modules')) {
